@@ -1,0 +1,42 @@
+"""What every reader yields, whatever the source."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+IdType = Literal["int", "str"]
+Ids = NDArray[np.int64] | list[str]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Checked rows. `vectors` is (n, dim), C-contiguous and finite, and may be read-only."""
+
+    vectors: NDArray[np.float32]
+    ids: Ids | None = None
+    metadata: list[dict[str, Any]] | None = None
+    origin: str = "the vectors"
+    first_row: int = 0
+
+    def place(self, row: int) -> str:
+        """Where a row of this batch came from, for error messages."""
+        return f"row {self.first_row + row} of {self.origin}"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Batches that can be read once. All have one dimension and one id type, or none has ids.
+
+    `count` and `dim` are None where they are not known before reading. `description` says
+    what was detected: the format, and the id, vector and metadata columns.
+    """
+
+    batches: Iterator[Batch]
+    count: int | None = None
+    dim: int | None = None
+    description: str = ""
