@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -22,10 +22,13 @@ class Batch:
     metadata: list[dict[str, Any]] | None = None
     origin: str = "the vectors"
     first_row: int = 0
+    lines: Sequence[int] | None = None
+    """For a text file, the line on which each row starts, counted from 1."""
 
     def place(self, row: int) -> str:
         """Where a row of this batch came from, for error messages."""
-        return f"row {self.first_row + row} of {self.origin}"
+        line = "" if self.lines is None else f" (line {self.lines[row]})"
+        return f"row {self.first_row + row} of {self.origin}{line}"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Users' files and arrays to checked batches, and items and results to files."""

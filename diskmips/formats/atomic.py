@@ -1,0 +1,46 @@
+"""Output files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from diskmips.errors import DiskMipsError, StorageError
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a binary file that takes the place of `path` when the block ends without an error."""
+    target = Path(path).expanduser()
+    try:
+        if target.exists() and not target.is_file():
+            # A pipe or a device has to be written in place: a rename would destroy it.
+            with target.open("wb") as file:
+                yield file
+        else:
+            with _replacing(target.resolve()) as file:
+                yield file
+    except (DiskMipsError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise StorageError(f"Can't write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    partial = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.partial")
+    try:
+        with partial.open("xb") as file:
+            if target.exists():
+                partial.chmod(stat.S_IMODE(target.stat().st_mode))
+            # A writer may close the file that it is handed, so it gets a second descriptor.
+            with os.fdopen(os.dup(file.fileno()), "wb") as handed:
+                yield handed
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,127 @@
+"""Users' metadata to plain Python values, one dict a row."""
+
+from __future__ import annotations
+
+import datetime as dt
+import reprlib
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from itertools import chain, zip_longest
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from diskmips.errors import InputError, InputTypeError
+from diskmips.formats.vectors import Place
+from diskmips.limits import MAX_METADATA_DEPTH
+
+_ALREADY_PLAIN = frozenset({str, int, float, bool, bytes, type(None), dt.date, dt.datetime})
+_SLICE_ROWS = 4096
+_ENDED = object()
+
+
+def plain_rows(rows: Iterable[Any], place: Place) -> list[dict[str, Any]]:
+    """Check that each row is a dict, make its values plain, and leave the missing ones out."""
+    result = []
+    for number, row in enumerate(rows):
+        if row is None:
+            row = {}
+        if not isinstance(row, dict | Mapping):
+            raise InputTypeError(
+                f"The metadata of {place(number)} is {reprlib.repr(row)}. Give one dict a row, "
+                "or a mapping of column names to values."
+            )
+        plain = {}
+        for key, value in row.items():
+            if not isinstance(key, str):
+                raise InputTypeError(
+                    f"The metadata of {place(number)} has the key {key!r}. Keys must be strings."
+                )
+            if type(value) not in _ALREADY_PLAIN:
+                value = _plain(value, 0, place(number))
+            if value is not None and not (isinstance(value, float) and value != value):
+                plain[str(key)] = value
+        result.append(plain)
+    return result
+
+
+def rows_from_columns(columns: Mapping[str, Sequence[Any]], count: int) -> list[dict[str, Any]]:
+    if not columns:
+        return [{} for _ in range(count)]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def given_rows(metadata: Any) -> Iterator[Any]:
+    """Stream the `metadata` argument as rows: from columns, a table, or rows as they are."""
+    if hasattr(metadata, "to_batches"):
+        return chain.from_iterable(part.to_pylist() for part in metadata.to_batches(_SLICE_ROWS))
+    if hasattr(metadata, "column_names") or hasattr(metadata, "columns"):
+        names = getattr(metadata, "column_names", None) or list(metadata.columns)
+        metadata = {str(name): metadata[name] for name in names}
+    if isinstance(metadata, Mapping):
+        return _zip_columns(metadata)
+    if isinstance(metadata, str | bytes) or not isinstance(metadata, Iterable):
+        raise InputTypeError(
+            "metadata must be a mapping of column names to values, or one dict a row, "
+            f"not {reprlib.repr(metadata)}."
+        )
+    return iter(metadata)
+
+
+def _zip_columns(columns: Mapping[Any, Any]) -> Iterator[dict[Any, Any]]:
+    for name, values in columns.items():
+        if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
+            raise InputTypeError(
+                f"The metadata column {name!r} is {reprlib.repr(values)}. "
+                "Give a list with one value for each vector."
+            )
+    for number, row in enumerate(zip_longest(*columns.values(), fillvalue=_ENDED)):
+        for name, value in zip(columns, row, strict=True):
+            if value is _ENDED:
+                raise InputError(
+                    f"The metadata column {name!r} has {number:,} values, but another has more. "
+                    "Give one value for each vector, and None where it is missing."
+                )
+        yield dict(zip(columns, row, strict=True))
+
+
+def _plain(value: Any, depth: int, place: str) -> Any:
+    if type(value) in _ALREADY_PLAIN:
+        return value
+    if depth > MAX_METADATA_DEPTH:
+        raise InputError(
+            f"The metadata of {place} is nested deeper than the limit of {MAX_METADATA_DEPTH}."
+        )
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and (value is pandas.NA or value is pandas.NaT):
+        return None
+    if isinstance(value, np.generic | np.ndarray):
+        if value.dtype.kind == "M" and np.datetime_data(value.dtype)[0] not in "YMWD":
+            value = value.astype("datetime64[us]")  # Finer units would come out as integers.
+        elif value.dtype.kind == "m":
+            value = value / np.timedelta64(1, "s")
+        elif value.dtype.kind == "f":
+            value = value.astype(np.float64)
+        return _plain(value.tolist(), depth, place)
+    if hasattr(value, "as_py"):
+        return _plain(value.as_py(), depth, place)
+    if hasattr(value, "to_pydatetime"):
+        return value.to_pydatetime(warn=False)
+    if hasattr(value, "to_list"):
+        return _plain(value.to_list(), depth, place)
+    if isinstance(value, Mapping):
+        return {
+            (key.item() if isinstance(key, np.generic) else key): _plain(item, depth + 1, place)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_plain(item, depth + 1, place) for item in value]
+    if isinstance(value, Decimal):
+        return float(value)
+    if isinstance(value, dt.timedelta):
+        return value.total_seconds()
+    if isinstance(value, UUID | dt.time):
+        return str(value)
+    return value

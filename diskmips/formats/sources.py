@@ -1,0 +1,217 @@
+"""The one way in: whatever holds the user's vectors, to a stream of checked batches."""
+
+from __future__ import annotations
+
+import os
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import chain, islice
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from diskmips.errors import InputError, InputTypeError
+from diskmips.formats.alongside import with_ids, with_metadata
+from diskmips.formats.arrays import array_source
+from diskmips.formats.batch import Batch, IdType, Source
+from diskmips.formats.ids import checked_ids, convert_ids, type_of
+from diskmips.formats.options import ReadOptions, Request, Role, hint
+from diskmips.formats.vectors import wrong_length
+
+_ORIGINS = {"items": "the vectors", "queries": "the queries"}
+
+
+def open_source(
+    source: Any,
+    *,
+    ids: Any = None,
+    metadata: Any = None,
+    options: ReadOptions | None = None,
+    role: Role = "items",
+    id_type: IdType | None = None,
+    batch_bytes: int = 8 << 20,
+    dim: int | None = None,
+) -> Source:
+    """Open an array, a table, files, or an iterable of batches. docs/formats.md has the rules.
+
+    `id_type` and `dim` are those of an existing index. Ids read from text follow `id_type`, and
+    `dim` settles whether a leading column of integers is an id. The first batch is read here, so
+    that most faults show before any work starts.
+    """
+    request = Request(options or ReadOptions(), role, id_type, dim, batch_bytes, ids is not None)
+    if isinstance(source, str) and source == "-" and isinstance(ids, str) and ids == "-":
+        raise InputError("The vectors and the ids can't both come from standard input.")
+    opened = _open(source, request, _ORIGINS[role])
+    if ids is not None:
+        opened = with_ids(opened, ids, request)
+    if metadata is not None and role == "items":
+        opened = with_metadata(opened, metadata)
+    batches = _uniform(opened.batches, request)
+    first = next(batches, None)
+    if first is None:
+        return replace(opened, batches=iter(()), count=0)
+    return replace(opened, batches=put_back([first], batches), dim=first.vectors.shape[1])
+
+
+def put_back(taken: list[Any], rest: Iterator[Any]) -> Iterator[Any]:
+    """Like chain, but lets go of each taken value once it is yielded."""
+    while taken:
+        yield taken.pop(0)
+    yield from rest
+
+
+def _open(source: Any, request: Request, origin: str) -> Source:
+    if isinstance(source, Source):
+        return source
+    if _is_path(source):
+        source = [source]
+    if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
+        from diskmips.formats.files import files_source
+
+        return files_source(source, request)
+    if isinstance(source, Batch):
+        return _parts_source((source.ids, source.vectors, source.metadata), request, origin)
+    if _is_parts(source):
+        return _parts_source(source, request, origin)
+    if _is_table(source):
+        from diskmips.formats.frames import table_source
+
+        return table_source(source, request)
+    if isinstance(source, list | tuple):
+        if not source or _is_number(source[0]) or _is_vector(source[0]) or source[0] is None:
+            return array_source(source, origin, request)
+    elif hasattr(source, "__array__") or hasattr(source, "tocsr") or isinstance(source, memoryview):
+        return array_source(source, origin, request)
+    if isinstance(source, Iterable) and not isinstance(source, bytes | Mapping):
+        return _stream_source(iter(source), request, origin)
+    raise InputTypeError(
+        f"Can't read {origin} from {reprlib.repr(source)}. Give an array, a path, a table, "
+        "or an iterable of batches."
+    )
+
+
+def _parts_source(parts: tuple[Any, ...], request: Request, origin: str) -> Source:
+    ids, vectors, metadata = (*parts, None)[:3]
+    source = _open(
+        vectors, replace(request, ids_given=request.ids_given or ids is not None), origin
+    )
+    if ids is not None:
+        source = with_ids(source, ids, request, f"the ids of {origin}")
+    if metadata is not None:
+        source = with_metadata(source, metadata, f"the metadata of {origin}")
+    return source
+
+
+def _stream_source(values: Iterator[Any], request: Request, origin: str) -> Source:
+    head = list(islice(values, 1))
+    if not head:
+        return Source(iter(()), 0, None, "an empty iterable")
+    first = head[0]
+    values = put_back(head, values)
+    if _is_path(first):
+        return _open(list(values), request, origin)
+    if isinstance(first, Mapping) and not _is_table(first):
+        from diskmips.formats.records import dicts_source
+
+        return dicts_source(values, request)
+    if _is_vector(first) and len(first):
+        values = _grouped(values, request.batch_rows(len(first)))
+    elif (
+        isinstance(first, tuple) and len(first) in (2, 3) and _is_vector(first[1]) and len(first[1])
+    ):
+        groups = _grouped(values, request.batch_rows(len(first[1])))
+        values = (tuple(map(list, zip(*group, strict=False))) for group in groups)
+    opened = _open(next(values), request, f"batch 0 of {origin}")
+    rest = (
+        batch
+        for number, value in enumerate(values, 1)
+        for batch in _open(value, request, f"batch {number} of {origin}").batches
+    )
+    return Source(chain(opened.batches, rest), None, opened.dim, "an iterable of batches")
+
+
+def _grouped(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
+    # Arrays are copied, since a generator may fill one buffer again and again.
+    def held(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(held, value))
+        return value.copy() if isinstance(value, np.ndarray | list) else value
+
+    while group := [held(row) for row in islice(rows, size)]:
+        yield group
+
+
+def _uniform(batches: Iterator[Batch], request: Request) -> Iterator[Batch]:
+    """Hold every batch to the dimension and the id type of the first."""
+    expected: tuple[int, IdType | None] | None = None
+    for batch in batches:
+        ids = None if request.options.no_ids and not request.ids_given else batch.ids
+        if ids is not None and request.options.id_type is not None:
+            ids = convert_ids(ids, request.options.id_type, batch.place)
+        if ids is not None and request.id_type not in (None, type_of(ids)):
+            checked_ids(ids, request.id_type, batch.place)
+        dim, id_type = batch.vectors.shape[1], None if ids is None else type_of(ids)
+        expected = expected or (dim, id_type)
+        if dim != expected[0]:
+            raise wrong_length(batch.place(0), dim, expected[0])
+        if id_type != expected[1]:
+            raise InputTypeError(
+                f"There are {id_type or 'no'} ids from {batch.place(0)} on, but the rows before "
+                f"have {expected[1] or 'no'} ids. Make them alike, or pass "
+                f"{hint('id_type', 'str') if id_type and expected[1] else hint('no_ids', True)}."
+            )
+        metadata = batch.metadata if request.role == "items" else None
+        yield Batch(batch.vectors, ids, metadata, batch.origin, batch.first_row, batch.lines)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Number | np.bool_)
+
+
+def _is_vector(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not value or (
+            _is_number(value[0])
+            and not hasattr(value[-1], "__len__")
+            and not hasattr(value[len(value) > 1], "__len__")
+        )
+    return getattr(value, "ndim", None) == 1 and getattr(value, "dtype", None) != np.dtype(object)
+
+
+def _is_parts(value: Any) -> bool:
+    """An (ids, vectors) pair or an (ids, vectors, metadata) triple, and not two or three rows."""
+    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
+        return False
+    ids, vectors = value[:2]
+    if ids is not None and (
+        _is_number(ids) or _is_matrix(ids) or _is_table(ids) or isinstance(ids, Batch)
+    ):
+        return False
+    if isinstance(value, list) and (ids is None or isinstance(vectors, tuple)):
+        return False
+    return _is_matrix(vectors) or _is_table(vectors)
+
+
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and (_is_vector(value[0]) or _is_parts(value))
+    return getattr(value, "ndim", None) == 2
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return bool(value) and any(map(_is_matrix, value.values()))
+    library = type(value).__module__.partition(".")[0]
+    return (
+        library in ("pyarrow", "polars")
+        or hasattr(value, "__arrow_c_stream__")
+        and not hasattr(value, "iloc")
+        or hasattr(value, "iloc")
+        and value.ndim == 2
+    )

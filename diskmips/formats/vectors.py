@@ -1,0 +1,124 @@
+"""The one checked conversion of numbers to float32 rows."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Callable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diskmips.errors import InputError, InputTypeError
+from diskmips.limits import MAX_DIMENSION
+
+Place = Callable[[int], str]
+"""Says where a row of the current batch came from, such as "line 9 of a.csv"."""
+
+
+def rows_of(origin: str, first_row: int = 0) -> Place:
+    return lambda row: f"row {first_row + row} of {origin}"
+
+
+def as_vectors(array_like: Any, origin: str, first_row: int = 0) -> NDArray[np.float32]:
+    """Finite, C-contiguous float32 rows (n, dim). A 1-D input becomes one row.
+
+    The input is never changed, and is returned as it is where it already fits.
+    """
+    return checked_vectors(array_like, origin, rows_of(origin, first_row))
+
+
+def checked_vectors(array_like: Any, origin: str, place: Place) -> NDArray[np.float32]:
+    array = _numeric_array(array_like, origin, place)
+    if array.ndim == 1:
+        array = array[np.newaxis]
+    check_shape(array.shape, origin)
+    with np.errstate(over="ignore", invalid="ignore"):
+        vectors = np.require(array, np.float32, ["C", "A", "E"])
+    finite = np.isfinite(vectors)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0].tolist()
+        value = array[row, column]
+        if np.isfinite(value):
+            fault = f"{value:.3g}, which is too large for float32. Scale the vectors down"
+        else:
+            fault = f"{'NaN' if np.isnan(value) else 'infinity'}. Fix or drop that row"
+        raise InputError(f"Dimension {column} in {place(row)} is {fault}.")
+    return vectors
+
+
+def check_shape(shape: tuple[int, ...], origin: str) -> None:
+    if len(shape) != 2:
+        raise InputError(
+            f"Expected a 2-D array with one vector a row, but the shape of {origin} is {shape}. "
+            "Reshape it to (rows, dimensions)."
+        )
+    if not 1 <= shape[1] <= MAX_DIMENSION:
+        raise InputError(
+            f"The dimension of {origin} is {shape[1]:,}; it must be from 1 to {MAX_DIMENSION:,}."
+        )
+
+
+def wrong_length(place: str, found: int, dim: int) -> InputError:
+    return InputError(
+        f"The vector in {place} has {found} dimensions, but the others have {dim}. "
+        "Fix or drop that row."
+    )
+
+
+def missing_vector(place: str) -> InputError:
+    return InputError(f"The vector in {place} is missing (null or empty). Fix or drop that row.")
+
+
+def _numeric_array(values: Any, origin: str, place: Place) -> NDArray[Any]:
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        if isinstance(values, list | tuple):
+            return _stack_rows(values, origin, place)
+        raise InputTypeError(f"Can't take {origin} as an array: {error}") from error
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind in "OUS" and array.ndim:
+        return _stack_rows(values if isinstance(values, list | tuple) else array, origin, place)
+    found = array.dtype if array.ndim else reprlib.repr(values)
+    raise InputTypeError(f"Expected real numbers in {origin}, but found {found}.")
+
+
+def _stack_rows(rows: Any, origin: str, place: Place) -> NDArray[Any]:
+    """The slow path: rows held as objects, or rows among which there is a fault to name."""
+    if len(rows) == 0:
+        return np.empty(np.shape(rows))
+    if not any(hasattr(row, "__len__") and not isinstance(row, str | bytes) for row in rows):
+        rows = [rows]
+    stacked = [_row_numbers(row, place(number)) for number, row in enumerate(rows)]
+    for number, row in enumerate(stacked):
+        if len(row) != len(stacked[0]):
+            raise wrong_length(place(number), len(row), len(stacked[0]))
+    return np.stack(stacked)
+
+
+def _row_numbers(row: Any, place: str) -> NDArray[Any]:
+    if isinstance(row, np.ndarray) and row.ndim == 1 and row.dtype.kind in "fiub":
+        return row
+    if row is None or (isinstance(row, float) and row != row):
+        raise missing_vector(place)
+    if hasattr(row, "toArray"):  # Spark ML's vectors
+        return np.asarray(row.toArray())
+    if isinstance(row, np.ndarray):
+        row = row.tolist()
+    if not isinstance(row, list | tuple):
+        raise InputTypeError(f"Expected a list of numbers in {place}, not {reprlib.repr(row)}.")
+    for value in row:
+        if not isinstance(value, Real | Decimal):
+            raise InputTypeError(f"Expected a number in {place}, not {reprlib.repr(value)}.")
+    try:
+        return np.array(row, np.float64)
+    except OverflowError:
+        raise InputError(f"A number in {place} is too large for float32.") from None
