@@ -62,13 +62,14 @@ def load(name: str) -> Dataset:
     return Dataset(paths[0].stem, vectors, queries)
 
 
-def add_sets_option(parser: argparse.ArgumentParser) -> None:
+def add_sets_option(parser: argparse.ArgumentParser, default: tuple[str, ...] = ()) -> None:
     parser.add_argument(
         "--sets",
         nargs="+",
-        default=NAMES,
+        default=default or NAMES,
         metavar="SET",
-        help=f"any of {', '.join(NAMES)} (default: all), or VECTORS.npy[,QUERIES.npy]",
+        help=f"any of {', '.join(NAMES)}, or VECTORS.npy[,QUERIES.npy] "
+        f"(default: {', '.join(default) or 'all five'})",
     )
 
 

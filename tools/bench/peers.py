@@ -1,0 +1,234 @@
+"""The in-memory peers behind one interface, built once into `.cache/peers/`.
+
+A peer has variants, which are built differently. A variant has two search settings: `effort`
+(leaves, lists or beam width) and `depth` (how many candidates are scored exactly).
+"""
+
+import argparse
+import json
+import math
+import shutil
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+import scann
+from threadpoolctl import threadpool_limits
+
+from . import CACHE, datasets
+from .datasets import Dataset
+from .truth import brute_force
+
+BUILD_THREADS = 2
+DEPTHS_OVER_K = (50, 30, 18, 11, 7, 4.5, 3, 2, 1.4)
+
+# Takes a batch (m, d) or one query (d,), as it was set up to, and returns the ids.
+Search = Callable[[np.ndarray], np.ndarray]
+
+
+class Variant(ABC):
+    peer: str
+    label: str
+    is_exact = False
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        self.lists = round(2 * math.sqrt(len(data.vectors)))
+
+    @abstractmethod
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        """Applies the settings, which hold until the next call."""
+
+
+class Approximate(Variant):
+    """A variant with an index, which is kept on disk with the time that it took to build."""
+
+    @abstractmethod
+    def build(self) -> Any: ...
+
+    @abstractmethod
+    def write(self, index: Any, folder: Path) -> None: ...
+
+    @abstractmethod
+    def read(self, folder: Path) -> Any: ...
+
+    def efforts(self, k: int) -> tuple[int, int]:
+        """The least and the most effort worth trying."""
+        return 1, self.lists
+
+    def depths(self, k: int) -> list[int]:
+        """The depths worth trying, deepest first."""
+        return [round(k * factor) for factor in DEPTHS_OVER_K if k * factor <= 2000]
+
+    @cached_property
+    def folder(self) -> Path:
+        return CACHE / "peers" / self.data.key / self.label.replace(" ", "_")
+
+    @cached_property
+    def index(self) -> Any:
+        self.build_once()
+        return self.read(self.folder / "index")
+
+    def build_once(self) -> float:
+        """Builds the index unless it is cached, and returns the seconds that its build took."""
+        record, folder = self.folder / "build.json", self.folder / "index"
+        if not (record.exists() and folder.exists()):
+            record.unlink(missing_ok=True)
+            with threadpool_limits(BUILD_THREADS):
+                start = time.perf_counter()
+                index = self.build()
+                seconds = time.perf_counter() - start
+            folder.mkdir(parents=True, exist_ok=True)
+            self.write(index, folder)
+            record.write_text(json.dumps({"seconds": seconds}))
+        return json.loads(record.read_text())["seconds"]
+
+    def discard(self) -> None:
+        shutil.rmtree(self.folder / "index", ignore_errors=True)
+
+
+class Scann(Approximate):
+    peer = "ScaNN"
+
+    def __init__(self, data: Dataset, soar: bool, threshold: float, scaled: bool) -> None:
+        super().__init__(data)
+        self.soar, self.threshold, self.scaled = soar, threshold, scaled
+        self.label = f"ScaNN threshold={threshold}" + " scaled" * scaled + " SOAR" * soar
+
+    def build(self) -> Any:
+        vectors = self.data.vectors
+        if self.scaled:
+            vectors = vectors / np.median(np.linalg.norm(vectors, axis=1))
+        builder = scann.scann_ops_pybind.builder(vectors, 10, "dot_product")
+        builder.set_n_training_threads(BUILD_THREADS)
+        builder.tree(self.lists, 1, quantize_centroids=True, soar_lambda=1.5 if self.soar else None)
+        return builder.score_ah(2, self.threshold).reorder(100).build()
+
+    def write(self, index: Any, folder: Path) -> None:
+        index.serialize(str(folder), relative_path=True)
+
+    def read(self, folder: Path) -> Any:
+        return scann.scann_ops_pybind.load_searcher(str(folder))
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        search = self.index.search if single else self.index.search_batched
+        return lambda queries: search(queries, k, depth, effort)[0]
+
+
+class FaissIndex(Approximate):
+    def write(self, index: Any, folder: Path) -> None:
+        faiss.write_index(index, str(folder / "faiss"))
+
+    def read(self, folder: Path) -> Any:
+        return faiss.read_index(str(folder / "faiss"))
+
+
+class FaissFastScan(FaissIndex):
+    peer = "FAISS IVF"
+
+    def __init__(self, data: Dataset, residual: bool) -> None:
+        super().__init__(data)
+        self.residual = residual
+        self.label = "FAISS IVF fast scan" + " of residuals" * residual
+
+    def build(self) -> Any:
+        vectors = self.data.vectors
+        dim = vectors.shape[1]
+        parts = dim if dim % 2 else dim // 2
+        recipe = f"IVF{self.lists},PQ{parts}x4fs{'r' * self.residual},RFlat"
+        index = faiss.index_factory(dim, recipe, faiss.METRIC_INNER_PRODUCT)
+        index.train(vectors)
+        index.add(vectors)
+        return index
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        faiss.extract_index_ivf(self.index).nprobe = effort
+        self.index.k_factor = depth / k
+        return faiss_search(self.index, k, single)
+
+
+class FaissHnsw(FaissIndex):
+    peer = label = "FAISS HNSW"
+
+    def build(self) -> Any:
+        index = faiss.IndexHNSWFlat(self.data.vectors.shape[1], 32, faiss.METRIC_INNER_PRODUCT)
+        index.hnsw.efConstruction = 100
+        index.add(self.data.vectors)
+        return index
+
+    def efforts(self, k: int) -> tuple[int, int]:
+        return k // 2, 4096
+
+    def depths(self, k: int) -> list[int]:
+        return [k]
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        self.index.hnsw.efSearch = effort
+        return faiss_search(self.index, k, single)
+
+
+class FaissFlat(Variant):
+    peer = label = "FAISS flat"
+    is_exact = True
+
+    @cached_property
+    def index(self) -> Any:
+        index = faiss.IndexFlatIP(self.data.vectors.shape[1])
+        index.add(self.data.vectors)
+        return index
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        return faiss_search(self.index, k, single)
+
+
+class BlockedNumpy(Variant):
+    peer = label = "NumPy"
+    is_exact = True
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        vectors = self.data.vectors
+        if single:
+            return lambda query: np.argpartition(vectors @ query, -k)[-k:]
+        return lambda queries: brute_force([vectors], queries, k).ids
+
+
+def faiss_search(index: Any, k: int, single: bool) -> Search:
+    if single:
+        return lambda query: index.search(query[None], k)[1][0]
+    return lambda queries: index.search(queries, k)[1]
+
+
+def approximate_variants(data: Dataset) -> list[Approximate]:
+    # Scaling matters only to the anisotropic threshold, so there is no scaled twin without one.
+    scorings = (math.nan, False), (0.2, True), (0.2, False)
+    return [
+        *(Scann(data, soar, *scoring) for scoring in scorings for soar in (True, False)),
+        FaissFastScan(data, residual=True),
+        FaissFastScan(data, residual=False),
+        FaissHnsw(data),
+    ]
+
+
+def exact_variants(data: Dataset) -> list[Variant]:
+    return [FaissFlat(data), BlockedNumpy(data)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Build the peers' indexes ahead of the sweep.")
+    datasets.add_sets_option(parser)
+    parser.add_argument("--match", default="", help="only the variants whose name contains this")
+    options = parser.parse_args()
+    print(f"| set | variant | build on {BUILD_THREADS} threads, s |\n|---|---|---|")
+    for data in map(datasets.load, options.sets):
+        for variant in approximate_variants(data):
+            if options.match in variant.label:
+                print(f"| {data.name} | {variant.label} | {variant.build_once():.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
