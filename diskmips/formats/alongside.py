@@ -11,7 +11,7 @@ from typing import Any
 from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.batch import Batch, Ids, Source
 from diskmips.formats.ids import checked_ids, join_ids, type_of
-from diskmips.formats.metadata import given_rows, plain_rows
+from diskmips.formats.metadata import given_rows, merged_rows, plain_rows
 from diskmips.formats.options import Request
 from diskmips.formats.vectors import rows_of
 
@@ -21,11 +21,11 @@ _CHUNK_IDS = 1 << 16
 def with_ids(source: Source, ids: Any, request: Request, origin: str = "the ids") -> Source:
     """Give the rows these ids, in place of any of their own. `ids` may be a path."""
     if isinstance(ids, str | os.PathLike):
-        from diskmips.formats.id_files import id_chunks
+        from diskmips.formats.readers.id_files import id_chunks
 
         origin = os.fspath(ids)
         id_type = request.options.id_type or request.id_type
-        chunks = id_chunks(ids, id_type, request.options, source.count)
+        chunks = id_chunks(ids, id_type, request.options)
     elif isinstance(ids, Set | bytes) and not hasattr(ids, "mapping"):
         raise InputTypeError(f"Give the ids as a list in row order, not as {type(ids).__name__}.")
     elif not isinstance(ids, Iterable) and not hasattr(ids, "__array__"):
@@ -95,10 +95,8 @@ def _zip_metadata(batches: Iterator[Batch], rows: Iterator[Any], origin: str) ->
         given = plain_rows(islice(rows, count), batch.place)
         if len(given) < count:
             raise _mismatch(f"{done + len(given):,} rows", origin, f"at least {done + count:,}")
-        if batch.metadata is not None:
-            given = [own | new for own, new in zip(batch.metadata, given, strict=True)]
         done += count
-        yield replace(batch, metadata=given)
+        yield replace(batch, metadata=merged_rows(batch.metadata, given))
     if list(islice(rows, 1)):
         raise _mismatch(f"more than {done:,} rows", origin, f"{done:,}")
 

@@ -43,3 +43,10 @@ class Source:
     count: int | None = None
     dim: int | None = None
     description: str = ""
+
+
+def put_back(taken: list[Any], rest: Iterator[Any]) -> Iterator[Any]:
+    """Undo a look ahead. Unlike chain, this lets go of each taken value once it is yielded."""
+    while taken:
+        yield taken.pop(0)
+    yield from rest

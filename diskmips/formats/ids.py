@@ -95,7 +95,7 @@ def join_ids(parts: Sequence[Ids], id_type: IdType | None = None) -> Ids:
 
 def read_ids(path: str | os.PathLike[str], id_type: IdType | None) -> Ids:
     """All the ids in a file: one a line, a .npy array, or a table's id column. "-" is stdin."""
-    from diskmips.formats.id_files import id_chunks
+    from diskmips.formats.readers.id_files import id_chunks
 
     return join_ids(list(id_chunks(path, id_type)), id_type)
 
@@ -104,7 +104,7 @@ def read_id_pairs(
     path: str | os.PathLike[str], query_type: IdType, id_type: IdType
 ) -> tuple[Ids, Ids]:
     """The query column and the id column of a file of pairs."""
-    from diskmips.formats.id_files import pair_chunks
+    from diskmips.formats.readers.id_files import pair_chunks
 
     chunks = list(pair_chunks(path, query_type, id_type))
     return (

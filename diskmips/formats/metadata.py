@@ -47,10 +47,17 @@ def plain_rows(rows: Iterable[Any], place: Place) -> list[dict[str, Any]]:
     return result
 
 
-def rows_from_columns(columns: Mapping[str, Sequence[Any]], count: int) -> list[dict[str, Any]]:
-    if not columns:
-        return [{} for _ in range(count)]
+def rows_from_columns(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def merged_rows(
+    first: list[dict[str, Any]] | None, second: list[dict[str, Any]] | None
+) -> list[dict[str, Any]] | None:
+    """The keys of both. Where they share one, the second wins."""
+    if first is None or second is None:
+        return first or second
+    return [one | other for one, other in zip(first, second, strict=True)]
 
 
 def given_rows(metadata: Any) -> Iterator[Any]:

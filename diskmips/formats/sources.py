@@ -15,7 +15,7 @@ import numpy as np
 from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.alongside import with_ids, with_metadata
 from diskmips.formats.arrays import array_source
-from diskmips.formats.batch import Batch, IdType, Source
+from diskmips.formats.batch import Batch, IdType, Source, put_back
 from diskmips.formats.ids import checked_ids, convert_ids, type_of
 from diskmips.formats.options import ReadOptions, Request, Role, hint
 from diskmips.formats.vectors import wrong_length
@@ -43,7 +43,9 @@ def open_source(
     request = Request(options or ReadOptions(), role, id_type, dim, batch_bytes, ids is not None)
     if isinstance(source, str) and source == "-" and isinstance(ids, str) and ids == "-":
         raise InputError("The vectors and the ids can't both come from standard input.")
-    opened = _open(source, request, _ORIGINS[role])
+    # Beside a file of ids, the id column is a column of that file.
+    own_options = replace(request.options, id_column=None) if _is_path(ids) else request.options
+    opened = _open(source, replace(request, options=own_options), _ORIGINS[role])
     if ids is not None:
         opened = with_ids(opened, ids, request)
     if metadata is not None and role == "items":
@@ -55,20 +57,13 @@ def open_source(
     return replace(opened, batches=put_back([first], batches), dim=first.vectors.shape[1])
 
 
-def put_back(taken: list[Any], rest: Iterator[Any]) -> Iterator[Any]:
-    """Like chain, but lets go of each taken value once it is yielded."""
-    while taken:
-        yield taken.pop(0)
-    yield from rest
-
-
 def _open(source: Any, request: Request, origin: str) -> Source:
     if isinstance(source, Source):
         return source
     if _is_path(source):
         source = [source]
     if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
-        from diskmips.formats.files import files_source
+        from diskmips.formats.readers.files import files_source
 
         return files_source(source, request)
     if isinstance(source, Batch):
@@ -76,11 +71,11 @@ def _open(source: Any, request: Request, origin: str) -> Source:
     if _is_parts(source):
         return _parts_source(source, request, origin)
     if _is_table(source):
-        from diskmips.formats.frames import table_source
+        from diskmips.formats.tables.frames import table_source
 
         return table_source(source, request)
     if isinstance(source, list | tuple):
-        if not source or _is_number(source[0]) or _is_vector(source[0]) or source[0] is None:
+        if _is_vector(source) or _is_vector(source[0]):
             return array_source(source, origin, request)
     elif hasattr(source, "__array__") or hasattr(source, "tocsr") or isinstance(source, memoryview):
         return array_source(source, origin, request)
@@ -113,7 +108,7 @@ def _stream_source(values: Iterator[Any], request: Request, origin: str) -> Sour
     if _is_path(first):
         return _open(list(values), request, origin)
     if isinstance(first, Mapping) and not _is_table(first):
-        from diskmips.formats.records import dicts_source
+        from diskmips.formats.tables.records import dicts_source
 
         return dicts_source(values, request)
     if _is_vector(first) and len(first):
@@ -176,42 +171,31 @@ def _is_number(value: Any) -> bool:
 
 def _is_vector(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return not value or (
-            _is_number(value[0])
-            and not hasattr(value[-1], "__len__")
-            and not hasattr(value[len(value) > 1], "__len__")
-        )
+        # The second value tells (1, 2.5) from an id with its vector.
+        return all(item is None or _is_number(item) for item in value[:2])
     return getattr(value, "ndim", None) == 1 and getattr(value, "dtype", None) != np.dtype(object)
-
-
-def _is_parts(value: Any) -> bool:
-    """An (ids, vectors) pair or an (ids, vectors, metadata) triple, and not two or three rows."""
-    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
-        return False
-    ids, vectors = value[:2]
-    if ids is not None and (
-        _is_number(ids) or _is_matrix(ids) or _is_table(ids) or isinstance(ids, Batch)
-    ):
-        return False
-    if isinstance(value, list) and (ids is None or isinstance(vectors, tuple)):
-        return False
-    return _is_matrix(vectors) or _is_table(vectors)
 
 
 def _is_matrix(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and (_is_vector(value[0]) or _is_parts(value))
+        return bool(value) and _is_vector(value[0])
     return getattr(value, "ndim", None) == 2
+
+
+def _is_parts(value: Any) -> bool:
+    """An (ids, vectors) pair or an (ids, vectors, metadata) triple, and not a few batches."""
+    if not isinstance(value, tuple) or len(value) not in (2, 3):
+        return False
+    ids, vectors = value[:2]
+    if isinstance(ids, Batch) or _is_matrix(ids) or _is_parts(ids) or _is_number(ids):
+        return False
+    return _is_matrix(vectors) or _is_table(vectors)
 
 
 def _is_table(value: Any) -> bool:
     if isinstance(value, Mapping):
-        return bool(value) and any(map(_is_matrix, value.values()))
+        return any(map(_is_matrix, value.values()))
+    if hasattr(value, "iloc"):
+        return bool(value.ndim == 2)
     library = type(value).__module__.partition(".")[0]
-    return (
-        library in ("pyarrow", "polars")
-        or hasattr(value, "__arrow_c_stream__")
-        and not hasattr(value, "iloc")
-        or hasattr(value, "iloc")
-        and value.ndim == 2
-    )
+    return library in ("pyarrow", "polars") or hasattr(value, "__arrow_c_stream__")

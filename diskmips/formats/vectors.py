@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError, InputTypeError
+from diskmips.formats.batch import Batch
 from diskmips.limits import MAX_DIMENSION
 
 Place = Callable[[int], str]
 """Says where a row of the current batch came from, such as "line 9 of a.csv"."""
 
 
-def rows_of(origin: str, first_row: int = 0) -> Place:
-    return lambda row: f"row {first_row + row} of {origin}"
+def rows_of(origin: str, first_row: int = 0, lines: Sequence[int] | None = None) -> Place:
+    return Batch(np.empty((0, 0), np.float32), None, None, origin, first_row, lines).place
 
 
 def as_vectors(array_like: Any, origin: str, first_row: int = 0) -> NDArray[np.float32]:

@@ -1,0 +1,1 @@
+"""Finds the files, detects their format, and reads each format."""

@@ -1,0 +1,187 @@
+"""What the first lines of a CSV or TSV file show: the delimiter, the header and the columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from diskmips.errors import InputError
+from diskmips.formats.options import hint
+from diskmips.formats.tables.layout import Column, Kind, id_name_rank
+from diskmips.formats.text.csv_cells import all_cells, records, wrong_width
+from diskmips.formats.text.decoding import Line
+from diskmips.formats.text.vector_text import (
+    is_comma_decimal,
+    is_integer,
+    is_number,
+    is_vector_cell,
+)
+
+_DELIMITERS = ",\t;|"
+_ZERO_PADDED = re.compile(r"0[0-9]+")
+_SPLIT_VECTOR = re.compile(r"\[\s*-?[0-9.]+(e[-+]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`skipped` counts the records above the data: titles, and the header if it is `named`."""
+
+    columns: list[Column]
+    named: bool
+    skipped: int
+    decimal_comma: bool
+
+
+def detect_delimiter(sample: Sequence[Line], preferred: str) -> str:
+    """The delimiter that leaves the most text in cells that are numbers or vectors."""
+
+    def score(delimiter: str) -> tuple[bool, float, int]:
+        rows = []
+        try:
+            for record in records(iter(sample), delimiter, ""):
+                rows.append(record)
+        except InputError:
+            pass  # The sample may end inside a quoted cell.
+        try:
+            cells = [all_cells(record, delimiter, "") for record in rows[-3:]]
+        except InputError:
+            return False, 0, 0
+        flat = [cell for row in cells for cell in row[:100]]
+        numeric = sum(len(cell) + 1 for cell in flat if _is_numeric(cell) or is_vector_cell(cell))
+        splits = any(len(row) > 1 for row in cells) and not any(map(_SPLIT_VECTOR.fullmatch, flat))
+        return (
+            splits and numeric > 0,
+            numeric / sum((len(cell) + 1 for cell in flat), 1),
+            len(flat) * splits,
+        )
+
+    present = [mark for mark in _DELIMITERS if any(mark in line for _, line in sample)]
+    return max([preferred, *present], key=score)
+
+
+def detect_sheet(sample: Sequence[Line], delimiter: str, header: bool | None, origin: str) -> Sheet:
+    rows = [all_cells(record, delimiter, origin) for record in sample]
+    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    start = 0
+    while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
+        start += 1
+    named = _is_header(rows[start], rows[start + 1 :], origin) if header is None else header
+    body = rows[start + named :]
+    for (line, _), row in zip(sample[start + named :], body, strict=True):
+        if len(row) != width:
+            raise wrong_width(line, len(row), width, origin)
+    cells = list(zip(*body, strict=True)) or [()] * width
+    if any(map(_SPLIT_VECTOR.fullmatch, body[0] if body else ())):
+        raise InputError(
+            f"The vector on line {sample[start + named][0]} of {origin} is split at its commas. "
+            'Put each vector in quotes: "[0.1, 0.2]".'
+        )
+    names = (
+        _names(rows[start], cells, sample[start][0], origin) if named else map(str, range(width))
+    )
+    columns = [
+        Column(name, _kind(values, position == 0), len(set(values)) == len(values))
+        for position, (name, values) in enumerate(zip(names, cells, strict=True))
+    ]
+    flat = [cell for row in body[:50] for cell in row[:200]]
+    points = sum("." in cell and (is_number(cell) or is_vector_cell(cell)) for cell in flat)
+    commas = sum(map(is_comma_decimal, flat))
+    decimal_comma = commas > points or (
+        commas > 0 and delimiter == ";" and any(c.kind == "vector" for c in columns)
+    )
+    return Sheet(columns, named, start + named, decimal_comma)
+
+
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_comma_decimal(cell)
+
+
+def _holds_data(row: Sequence[str]) -> bool:
+    """Whether a row has a decimal number or a vector, which no title or header has."""
+    return any(
+        (_is_numeric(cell) and not is_integer(cell) and not cell.isalpha()) or is_vector_cell(cell)
+        for cell in row
+    )
+
+
+def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) -> bool:
+    """A line above the table. A row with a missing cell must never pass for one."""
+    filled = [cell for cell in row if cell]
+    if len(filled) > 1 and len(row) >= width - 1 and 2 * len(filled) > width - 1:
+        # As full as a header: a title only if a better header follows.
+        return not any(map(_is_numeric, row)) and len(row) != width and _is_names(below[0], width)
+    has_header_below = any(_is_names(other, width) for other in below[:20])
+    if has_header_below:
+        return not any(map(is_vector_cell, row)) and sum(map(_is_numeric, row)) < 2
+    is_prose = len(filled) == 1 and (" " in filled[0] or filled[0].startswith(("#", "sep=")))
+    return width > 1 and is_prose and not _holds_data(row)
+
+
+def _is_names(row: Sequence[str], width: int) -> bool:
+    filled = sum(map(bool, row))
+    is_text = not any(map(is_integer, row)) or _counts_columns(row)
+    return len(row) == width and filled >= min(2, width) and is_text and not _holds_data(row)
+
+
+def _counts_columns(row: Sequence[str]) -> bool:
+    """pandas names columns 0, 1, 2, ..."""
+    numbers = [cell for cell in row if is_integer(cell)]
+    return (
+        any(numbers == list(map(str, range(n, n + len(numbers)))) for n in (0, 1))
+        and len(numbers) > 1
+    )
+
+
+def _is_header(row: Sequence[str], below: Sequence[Sequence[str]], origin: str) -> bool:
+    if _holds_data(row):
+        return False
+    if not any(map(is_integer, row)):
+        return True
+    counted = [position for position, cell in enumerate(row) if is_integer(cell)]
+    labels = [cell for cell in row if not is_integer(cell)]
+    under = [[other[n] for n in counted if n < len(other)] for other in below]
+    if not _counts_columns(row):
+        # Text over a column of numbers makes a header, even if another column is named 2024.
+        return len(labels) > len(counted) and bool(below) and _holds_data(below[0])
+    if any(not label or id_name_rank(label) is not None for label in labels):
+        return True
+    if len(counted) > 2 and under and all(map(_holds_data, under)):
+        return True
+    if under and not any(is_integer(cell) for cells in under for cell in cells):
+        return True
+    raise InputError(
+        f"The first row of {origin} counts up from {row[counted[0]]}, so it could be a header or "
+        f"a vector. Say which with {hint('header', True)} or --no-header."
+    )
+
+
+def _names(header: list[str], cells: Sequence[Sequence[str]], line: int, origin: str) -> list[str]:
+    names = [name.strip() for name in header]
+    names[0] = names[0].removeprefix("#").strip() or names[0]
+    while len(names) > len(cells) and not names[-1]:
+        names.pop()
+    if len(names) == len(cells) - 1:
+        # Either the rows end in a delimiter, or R left the row names without a name.
+        return ["", *names] if any(cells[-1]) else [*names, ""]
+    if len(names) != len(cells):
+        raise wrong_width(line, len(names), len(cells), origin)
+    return names
+
+
+def _kind(cells: Sequence[str], is_first: bool) -> Kind:
+    """The majority decides, so that one bad cell is an error and not a change of layout."""
+    filled = [cell for cell in cells if cell]
+    if not filled:
+        return "other" if cells else "float"
+    integers = sum(map(is_integer, filled))
+    numbers = sum(map(_is_numeric, filled))
+    if 2 * numbers < len(filled):
+        return "vector" if 2 * sum(map(is_vector_cell, filled)) >= len(filled) else "text"
+    is_mostly_integers = 2 * integers >= numbers
+    if is_mostly_integers and any(map(_ZERO_PADDED.fullmatch, filled)):
+        return "text"
+    if is_first and is_mostly_integers and numbers < len(filled):
+        return "text"
+    return "int" if integers == numbers else "float"

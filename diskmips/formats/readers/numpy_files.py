@@ -1,0 +1,158 @@
+"""NumPy's .npy and .npz, streamed. Pickles are never loaded."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+
+from diskmips.errors import InputError
+from diskmips.formats.arrays import array_source, matrix_source
+from diskmips.formats.batch import Batch, Source
+from diskmips.formats.options import Request
+from diskmips.formats.streams import InputFile, check_size, read_exactly, reading
+from diskmips.formats.tables.layout import JSON_SUFFIX
+from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
+from diskmips.formats.tables.values import NESTED_METADATA, column_metadata
+from diskmips.formats.text.decoding import too_long
+from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES, MAX_METADATA_BYTES
+
+METADATA_MEMBER = "metadata.jsonl"
+"""The member of an .npz file with a line of JSON for each row. np.load gives it as bytes."""
+
+_MAX_HEADER_BYTES = 10_000
+# What zipfile raises for a damaged archive. RuntimeError is for an encrypted member.
+ZIP_FAULTS = (zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
+
+
+def read_npy(file: InputFile, request: Request) -> Source:
+    array = open_npy(file, file.stream, file.size, file.origin)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{file.origin} holds values of type {array.dtype}, not real numbers.")
+    if len(array.shape) == 1 and request.role == "queries" and array.shape[0] <= MAX_DIMENSION:
+        source = array_source(array.read(0, array.shape[0]), file.origin, request)
+    else:
+        source = matrix_source(array.read, array.shape, file.origin, request, "")
+    if file.size is None:  # A count that could not be checked is not passed on.
+        source = replace(source, count=None)
+    return replace(source, description=f"NumPy array of {array.dtype.name}")
+
+
+def read_npz(file: InputFile, request: Request) -> Source:
+    with reading(file.origin, *ZIP_FAULTS):
+        archive = file.resources.enter_context(zipfile.ZipFile(file.seekable_path()))
+        source = named_arrays_source(
+            npz_arrays(file, archive), file.origin, request, "NumPy archive"
+        )
+
+    def batches() -> Iterator[Batch]:
+        with reading(file.origin, *ZIP_FAULTS):
+            if METADATA_MEMBER in archive.namelist() and request.role == "items":
+                lines = file.resources.enter_context(archive.open(METADATA_MEMBER))
+                yield from _with_metadata_lines(source.batches, lines, file.origin)
+            else:
+                yield from source.batches
+
+    return replace(source, batches=batches())
+
+
+def npz_arrays(file: InputFile, archive: zipfile.ZipFile) -> list[NamedArray]:
+    arrays = []
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
+            name = member.filename.removesuffix(".npy")
+            stream = file.resources.enter_context(archive.open(member))
+            array = open_npy(file, stream, member.file_size, f"{name!r} in {file.origin}")
+            arrays.append(replace(array, name=name))
+        elif member.filename != METADATA_MEMBER:
+            archive.open(member).close()  # Finds out an array whose name was damaged.
+    if not arrays:
+        raise InputError(
+            f"{file.origin} is a zip file with no NumPy arrays in it. Unzip it, or, if it is a "
+            "PyTorch or Excel file, save it as safetensors, .npy or CSV."
+        )
+    return arrays
+
+
+def open_npy(file: InputFile, stream: IO[bytes], size: int | None, origin: str) -> NamedArray:
+    shape, is_fortran, dtype, offset = _read_header(stream, origin)
+    if not dtype.hasobject:
+        held = None if size is None else size - offset
+        check_size(origin, math.prod(shape) * dtype.itemsize, held, shape)
+    row_bytes = math.prod(shape[1:]) * dtype.itemsize
+    mapped: list[Any] = []
+
+    def read(start: int, stop: int) -> Any:
+        if dtype.hasobject:
+            raise InputError(
+                f"{origin} holds pickled Python objects, which are not safe to load. Save strings "
+                "with .astype(str), and vectors with np.stack(rows)."
+            )
+        if is_fortran and len(shape) > 1 and math.prod(shape):
+            if not mapped:
+                in_place = stream is file.stream and size is not None
+                path = file.seekable_path() if in_place else file.spool(stream)
+                with reading(origin, ValueError, OverflowError):
+                    mapped.append(np.memmap(path, dtype, "r", offset * in_place, shape, "F"))
+            return mapped[0][start:stop]
+        data = read_exactly(stream, (stop - start) * row_bytes, origin)
+        if stop == shape[0] and stream.read(1):
+            raise InputError(f"{origin} is longer than its header says. Save one array a file.")
+        if dtype.kind == "U" and data and np.frombuffer(data, dtype.str[0] + "u4").max() > 0x10FFFF:
+            raise InputError(f"{origin} is damaged: its strings are not Unicode.")
+        return np.frombuffer(data, dtype).reshape(stop - start, *shape[1:])
+
+    return NamedArray("", shape, dtype, read)
+
+
+def _read_header(
+    stream: IO[bytes], origin: str
+) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+    magic = stream.read(np.lib.format.MAGIC_LEN)
+    if magic[:-2] != np.lib.format.MAGIC_PREFIX:
+        raise InputError(f"{origin} is not a .npy file. Write it with np.save.")
+    is_first_version = magic[-2] == 1
+    length_field = read_exactly(stream, 2 if is_first_version else 4, origin)
+    length = int.from_bytes(length_field, "little")
+    if length > _MAX_HEADER_BYTES:
+        raise InputError(f"{origin} is damaged: its header claims to be {length:,} bytes long.")
+    header = io.BytesIO(length_field + read_exactly(stream, length, origin))
+    # The header is Python source, and NumPy lets every error of the parser through.
+    with reading(origin, Exception), warnings.catch_warnings(action="ignore"):
+        if is_first_version:
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
+        else:
+            shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(header)
+    if min(shape, default=0) < 0 or not 0 < dtype.itemsize <= 4 * MAX_ID_BYTES or dtype.shape:
+        raise InputError(f"{origin} is damaged: its header gives shape {shape} and type {dtype}.")
+    return shape, is_fortran, dtype, len(magic) + header.tell()
+
+
+def _with_metadata_lines(
+    batches: Iterator[Batch], member: IO[bytes], origin: str
+) -> Iterator[Batch]:
+    # JSON spells a byte of text with up to six.
+    longest = 6 * MAX_METADATA_BYTES
+    lines = iter(lambda: member.readline(longest), b"")
+    for batch in batches:
+        cells = []
+        for line in islice(lines, len(batch.vectors)):
+            if len(line) == longest:
+                raise too_long(batch.first_row + len(cells) + 1, f"{METADATA_MEMBER} in {origin}")
+            cells.append(line.decode())
+        if len(cells) < len(batch.vectors):
+            raise InputError(
+                f"{METADATA_MEMBER} in {origin} has fewer lines than there are vectors."
+            )
+        yield replace(
+            batch, metadata=column_metadata({NESTED_METADATA + JSON_SUFFIX: cells}, batch.place)
+        )
+    if member.read(1):
+        raise InputError(f"{METADATA_MEMBER} in {origin} has more lines than there are vectors.")

@@ -1,0 +1,208 @@
+"""word2vec (text and binary), fastText .vec and GloVe: a token, then its numbers."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from diskmips.errors import InputError
+from diskmips.formats.batch import Batch, Source
+from diskmips.formats.ids import checked_ids, spells_integer
+from diskmips.formats.options import Request
+from diskmips.formats.streams import InputFile
+from diskmips.formats.tables.layout import Column, choose_layout
+from diskmips.formats.text.cell_types import TextBatch
+from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
+from diskmips.formats.text.vector_text import is_integer, is_number, parse_rows
+from diskmips.formats.vectors import Place, as_vectors, check_shape, rows_of, wrong_length
+from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES
+
+HEADER = re.compile(r"[ \t]*([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*\r?")
+
+# Only ASCII white space separates: a no-break space is a real token.
+_BLANKS = " \t\r"
+_GAP = re.compile(r"[ \t]+")
+
+
+def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -> Source:
+    text = Text(file, request.options.encoding, keep_odd_bytes=True)
+    origin = file.origin
+    stripped = ((number, line.rstrip(_BLANKS)) for number, line in text.lines())
+    sample, lines = sample_lines(line for line in stripped if line[1])
+    if not sample:
+        return Source(iter(()), 0, None, "text")
+    header = _header(sample, request)
+    if header is None:
+        # np.savetxt writes its header as a comment. `#` alone is also a common token.
+        skipped = _leading_comments(sample)
+        rows = [_fields(line) for _, line in sample[skipped:]]
+        has_tokens = has_tokens or _starts_with_tokens(rows, origin, request)
+        count, dim = None, Counter(map(len, rows)).most_common(1)[0][0] - has_tokens
+        kind = "GloVe text" if has_tokens else "rows of numbers"
+    else:
+        (count, dim), skipped, has_tokens, kind = header, 1, True, "word2vec text"
+        _check_claim(count, dim, 2 * dim, file)
+    check_shape((0, dim), origin)
+
+    def batches() -> Iterator[Batch]:
+        done = 0
+        for numbers, rows in grouped_lines(islice(lines, skipped, None), request.batch_rows(dim)):
+            place = rows_of(origin, done, numbers)
+            ids = None
+            if has_tokens:
+                tokens, rows = _split_tokens(rows, dim, place)
+                ids = checked_ids(tokens, None, place)
+            if request.skip_numbers:
+                vectors = np.empty((len(rows), 0), np.float32)
+            else:
+                vectors = parse_rows(rows, dim, " ", origin, place)
+            yield TextBatch(vectors, ids, None, origin, done, numbers)
+            done += len(rows)
+        if count not in (None, done):
+            raise _wrong_count(origin, count, f"{done:,}")
+
+    return Source(
+        batches(), None if file.size is None else count, dim, "; ".join([kind, *text.notes])
+    )
+
+
+def read_spaced_text(file: InputFile, request: Request) -> Source:
+    """Text that is not known to be word vectors, so its first field may be a dimension."""
+    return read_word_text(file, request, has_tokens=False)
+
+
+def read_word_binary(file: InputFile, request: Request) -> Source:
+    origin = file.origin
+    header = HEADER.fullmatch(file.stream.readline(64).decode("latin-1").removesuffix("\n"))
+    if header is None:
+        raise InputError(f"{origin} is not word2vec: its first line is not `count dimension`.")
+    count, dim = int(header[1]), int(header[2])
+    check_shape((count, dim), origin)
+    _check_claim(count, dim, 4 * dim + 1, file)
+    rows = _binary_rows(file, count, 4 * dim)
+
+    def batches() -> Iterator[Batch]:
+        done = 0
+        while group := list(islice(rows, request.batch_rows(dim))):
+            values = np.frombuffer(b"".join(data for _, data in group), "<f4").reshape(-1, dim)
+            tokens = [_decode(token, request.options.encoding, origin) for token, _ in group]
+            ids = checked_ids(tokens, None, rows_of(origin, done))
+            yield TextBatch(as_vectors(values, origin, done), ids, None, origin, done)
+            done += len(group)
+
+    return Source(batches(), None if file.size is None else count, dim, "word2vec binary")
+
+
+def _binary_rows(file: InputFile, count: int, row_bytes: int) -> Iterator[tuple[bytes, bytes]]:
+    longest = MAX_ID_BYTES + row_bytes + 2
+    buffer, start = b"", 0
+    for row in range(count):
+        if len(buffer) - start < longest and (more := file.stream.read(4 * longest)):
+            buffer, start = buffer[start:] + more, 0
+        space = buffer.find(b" ", start, start + MAX_ID_BYTES + 2)
+        if space < 0 and len(buffer) - start >= longest:
+            raise InputError(f"The token in row {row} of {file.origin} has no end. It is damaged.")
+        end = space + 1 + row_bytes
+        if space < 0 or end > len(buffer):
+            raise _wrong_count(file.origin, count, f"{row:,}")
+        # Some writers end each row with a newline, and some don't.
+        yield buffer[start:space].removeprefix(b"\n"), buffer[space + 1 : end]
+        start = end
+    if (buffer[start:] + file.stream.read(longest)).strip():
+        raise _wrong_count(file.origin, count, "more")
+
+
+def _decode(token: bytes, encoding: str | None, origin: str) -> str:
+    # word2vec cuts long tokens in the middle of a character. Escapes keep them distinct.
+    try:
+        return token.decode(encoding or "utf-8", "surrogateescape")
+    except UnicodeError:
+        raise InputError(f"The token {token[:40]!r} in {origin} is not {encoding}.") from None
+
+
+def _fields(line: str) -> list[str]:
+    return _GAP.split(line.lstrip(_BLANKS), MAX_DIMENSION + 1)
+
+
+def _header(sample: Sequence[Line], request: Request) -> tuple[int, int] | None:
+    found = HEADER.fullmatch(sample[0][1])
+    if found is None or request.options.header is False:
+        return None
+    count, dim = int(found[1]), int(found[2])
+    # Two integers are also a row of a file that has two columns all the way down.
+    two_columns = len(sample) > 1 and all(len(_fields(line)) == 2 for _, line in sample[1:])
+    return None if two_columns and dim != 1 and not request.options.header else (count, dim)
+
+
+def _leading_comments(sample: Sequence[Line]) -> int:
+    width = len(_fields(sample[-1][1]))
+    for skipped, (_, line) in enumerate(sample[:-1]):
+        fields = _fields(line)
+        if not line.startswith("#") or (len(fields) == width and is_number(fields[-1])):
+            return skipped
+    return len(sample) - 1
+
+
+def _starts_with_tokens(rows: Sequence[list[str]], origin: str, request: Request) -> bool:
+    firsts = [row[0] for row in rows]
+    decimals = sum(is_number(field) and not is_integer(field) for field in firsts)
+    if 2 * decimals > len(firsts) and request.options.id_column is None:
+        return False
+    if not all(map(is_number, firsts)) or any(
+        is_integer(f) and not spells_integer(f) and f != "-0" for f in firsts
+    ):
+        return True
+    columns = [
+        Column(
+            str(n), "int" if all(map(is_integer, cells)) else "float", len(set(cells)) == len(cells)
+        )
+        for n, cells in enumerate(zip(*rows, strict=False))
+    ]
+    return choose_layout(columns, origin, request, named=False).vector[0] > 0
+
+
+def _split_tokens(lines: list[str], dim: int, place: Place) -> tuple[list[str], list[str]]:
+    tokens, rows = [], []
+    for line in lines:
+        token, _, numbers = line.partition(" ")
+        if not token or "\t" in token or numbers.count(" ") != dim - 1:
+            token, numbers = _split_odd_line(line, dim, place(len(rows)))
+        tokens.append(token)
+        rows.append(numbers)
+    return tokens, rows
+
+
+def _split_odd_line(line: str, dim: int, place: str) -> tuple[str, str]:
+    """The last `dim` fields are the vector, so a token may hold spaces, or be one."""
+    fields = [field for field in line.replace("\t", " ").split(" ", 4 * MAX_DIMENSION) if field]
+    words, numbers = fields[:-dim], fields[-dim:]
+    if not words and len(numbers) == dim and line[:2] in ("  ", "\t "):
+        return line[0], " ".join(numbers)
+    # "route 66" is a token, but "route 0.66" is a row with a number too many.
+    is_extra = (
+        len(words) > 1
+        and is_number(words[-1])
+        and (not is_integer(words[-1]) or all(map(is_integer, numbers)))
+    )
+    if not words or is_extra:
+        raise wrong_length(place, len(fields) - 1, dim)
+    return " ".join(words), " ".join(numbers)
+
+
+def _check_claim(count: int, dim: int, least_row_bytes: int, file: InputFile) -> None:
+    if file.size is not None and count * least_row_bytes > file.size:
+        raise InputError(
+            f"{file.origin} is cut short: its header says {count:,} vectors of {dim:,} dimensions, "
+            f"which can't fit in its {file.size:,} bytes."
+        )
+
+
+def _wrong_count(origin: str, claimed: int | None, found: str) -> InputError:
+    return InputError(
+        f"The header of {origin} says {claimed:,} vectors, but the file holds {found}. "
+        "It is cut short or damaged, or its first line needs correcting."
+    )

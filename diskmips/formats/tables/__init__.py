@@ -1,0 +1,1 @@
+"""Named columns, from any library or format, to batches."""

@@ -1,0 +1,1 @@
+"""Text to lines, cells, numbers and values, whatever the file format."""

@@ -1,0 +1,111 @@
+"""Splits delimited text into records and cells.
+
+The csv module is not used because it caps a cell's size for the whole process, can't stop after
+the first cells, and doesn't say which cells were quoted, where spaces have to be kept.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from diskmips.errors import InputError
+from diskmips.formats.options import hint
+from diskmips.formats.text.decoding import Line, too_long
+from diskmips.limits import MAX_DIMENSION, MAX_LINE_BYTES, MAX_METADATA_COLUMNS
+
+MAX_CELLS = MAX_DIMENSION + MAX_METADATA_COLUMNS + 1
+BLANKS = " \t\r\xa0"
+
+_OPENING_QUOTE = re.compile(' *"')
+
+
+def split_cells(
+    record: str, delimiter: str, limit: int = MAX_CELLS
+) -> tuple[list[str], str | None]:
+    """Up to `limit` cells, unquoted or trimmed, and the raw rest of the record if there is any.
+
+    A quote that is never closed ends the cells early, and starts the rest.
+    """
+    cells: list[str] = []
+    start = 0
+    while len(cells) < limit:
+        quote = record.find('"', start)
+        if quote < 0:
+            plain = record[start:].split(delimiter, limit - len(cells))
+            rest = plain.pop() if len(cells) + len(plain) > limit else None
+            return cells + [cell.strip(BLANKS) for cell in plain], rest
+        end = record.find(delimiter, start)
+        cell = None
+        if _OPENING_QUOTE.match(record, start):
+            closing = _closing_quote(record, quote)
+            if closing < 0:
+                break
+            after = record.find(delimiter, closing)
+            # Text after the closing quote, as in `"Weird Al" Yankovic`, shows an unquoted cell.
+            if not record[closing + 1 : after if after >= 0 else None].strip(BLANKS):
+                cell, end = record[quote + 1 : closing].replace('""', '"'), after
+        cells.append(
+            record[start : end if end >= 0 else None].strip(BLANKS) if cell is None else cell
+        )
+        if end < 0:
+            return cells, None
+        start = end + 1
+    return cells, record[start:]
+
+
+def records(lines: Iterator[Line], delimiter: str, origin: str) -> Iterator[Line]:
+    """Join the lines of a quoted cell, and drop the lines that hold no value."""
+    filler = BLANKS + delimiter
+    for number, record in lines:
+        if '"' in record and record.count('"') % 2 and _is_open(record, delimiter):
+            record = _joined(record, number, lines, origin)
+        if record.lstrip(filler) and (record[0] != '"' or record.replace('""', "").strip(filler)):
+            yield number, record.removesuffix("\r")
+
+
+def all_cells(record: Line, delimiter: str, origin: str) -> list[str]:
+    cells, rest = split_cells(record[1], delimiter)
+    if rest is not None and len(cells) == MAX_CELLS:
+        raise InputError(f"Line {record[0]} of {origin} has more than {MAX_CELLS:,} cells.")
+    if rest is not None:
+        raise _unclosed(record[0], origin)
+    return cells
+
+
+def wrong_width(line: int, found: int, width: int, origin: str) -> InputError:
+    return InputError(
+        f"Line {line} of {origin} has {found} cells, but the other rows have {width}. Fix or drop "
+        f"that row, and quote cells that hold the delimiter, or name it with {hint('delimiter')}."
+    )
+
+
+def _closing_quote(record: str, opening: int) -> int:
+    closing = record.find('"', opening + 1)
+    while closing >= 0 and record.startswith('"', closing + 1):
+        closing = record.find('"', closing + 2)
+    return closing
+
+
+def _is_open(record: str, delimiter: str) -> bool:
+    cells, rest = split_cells(record, delimiter)
+    return rest is not None and len(cells) < MAX_CELLS
+
+
+def _joined(first: str, number: int, lines: Iterator[Line], origin: str) -> str:
+    parts, size = [first], len(first)
+    for _, line in lines:
+        parts.append(line)
+        size += len(line) + 1
+        if size > MAX_LINE_BYTES:
+            raise too_long(number, origin)
+        if line.count('"') % 2:
+            return "\n".join(parts)
+    raise _unclosed(number, origin)
+
+
+def _unclosed(line: int, origin: str) -> InputError:
+    return InputError(
+        f"A quote on line {line} of {origin} is never closed. The file is cut short, or the cell "
+        'needs quoting, with its own quotes doubled: """".'
+    )
