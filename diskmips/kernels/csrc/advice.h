@@ -1,0 +1,33 @@
+/* Asks the operating system for pages ahead of their use, but only while reads reach the disk:
+   advice costs a system call. */
+#ifndef DISKMIPS_ADVICE_H
+#define DISKMIPS_ADVICE_H
+
+#include <stdatomic.h>
+
+#include "kernel.h"
+
+typedef struct {
+    atomic_size_t *warm_queries;
+    long reads_before;
+    bool cold;
+} Watch;
+
+/* Warm means that this many queries in a row were answered without the disk. */
+INLINE bool is_cold(const atomic_size_t *warm_queries) { return *warm_queries < 16; }
+
+Watch watch_start(atomic_size_t *warm_queries);
+void watch_stop(const Watch *watch, size_t queries);
+void advise(const void *start, size_t bytes);
+
+/* From the disk into memory if cold, else from memory into the cache. */
+INLINE void fetch_ahead(const void *start, size_t bytes, bool cold) {
+    if (cold) {
+        advise(start, bytes);
+        return;
+    }
+    for (uintptr_t at = (uintptr_t)start & ~(uintptr_t)63; at < (uintptr_t)start + bytes; at += 64)
+        __builtin_prefetch((const void *)at, 0, 2);
+}
+
+#endif

@@ -1,0 +1,45 @@
+/* Between Python objects and checked C arrays. */
+#ifndef DISKMIPS_BINDING_H
+#define DISKMIPS_BINDING_H
+
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include "job.h"
+
+#define ANY_COUNT SIZE_MAX
+
+/* Buffers held until they are released together. After a failure, with a Python error set, further
+   calls do nothing, so a caller checks once at the end. */
+typedef struct {
+    Py_buffer *buffers;
+    size_t held, capacity;
+    bool failed;
+    size_t last_count, last_item_size;
+} Borrowed;
+
+enum { READ = 0, WRITE = 1, OR_NONE = 2 };
+
+/* A contiguous, aligned array of `count` elements. An item size of 0 means floats of 2 or 4 bytes. */
+void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count, int flags);
+void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size, size_t count, int flags);
+double float_attribute(Borrowed *borrowed, PyObject *owner, const char *name);
+int64_t int_attribute(Borrowed *borrowed, PyObject *owner, const char *name);
+bool require(Borrowed *borrowed, bool condition, const char *name);
+void release(Borrowed *borrowed);
+const Kernel *kernel_named(Borrowed *borrowed, const char *name);
+
+/* Between these two the GIL is released. The result is None, or (status, detail) for a fault in
+   the data, or NULL with an error set. */
+void job_begin(Job *job, const void *context);
+PyObject *job_end(Job *job);
+
+PyObject *bind_view(PyObject *module, PyObject *arguments);
+PyObject *bind_search(PyObject *module, PyObject *arguments);
+PyObject *bind_locate(PyObject *module, PyObject *arguments);
+PyObject *bind_project(PyObject *module, PyObject *arguments);
+PyObject *bind_assign(PyObject *module, PyObject *arguments);
+PyObject *bind_accumulate(PyObject *module, PyObject *arguments);
+PyObject *bind_encode(PyObject *module, PyObject *arguments);
+
+#endif

@@ -1,0 +1,188 @@
+/* Walks the sorted (range, matching hashes) table of the paper. Most codes are empty, so a range's
+   occupied codes are compared with the query's when the order first reaches it, and each cell then
+   picks out its own distance. Every probed item is scored exactly. */
+#include "advice.h"
+#include "top.h"
+
+enum { HEAP, DISTANCES, NEAREST, PROBED, SEEN, WANTED, POSITIONS };
+enum { STRETCH = 1024, QUEUE = 256, ROWS_AHEAD = 8, UNRANKED = UINT16_MAX };
+
+typedef struct {
+    uint32_t row, segment : 30, late : 1, hidden : 1;
+} Queued;
+
+typedef struct {
+    Job *job;
+    const Search *search;
+    Top top;
+    uint16_t *distances, *nearest;
+    int64_t *probed; /* against each budget */
+    uint8_t *seen;   /* with several tables, an item turns up more than once */
+    bool cold;
+    size_t queued;
+    Queued queue[QUEUE];
+    /* When locating rows rather than scoring them: */
+    uint8_t *wanted;
+    int64_t *positions;
+    size_t located;
+} Walk;
+
+bool view_prepare_hashes(Job *job, View *view) {
+    for (size_t index = 0; index < view->segment_count; index++) {
+        Segment *segment = view->segments + index;
+        const uint64_t *starts = segment->group_starts;
+        for (size_t group = 0; group < segment->group_count; group++)
+            if (starts[group] > starts[group + 1] || starts[group + 1] > segment->bucket_count)
+                return job_fail(job, BAD_DIRECTORY, index);
+        segment->first_group = view->group_count;
+        segment->first_bucket = view->bucket_count;
+        segment->first_item = view->item_count;
+        view->group_count += segment->group_count;
+        view->bucket_count += segment->bucket_count;
+        view->item_count += segment->count;
+    }
+    return true;
+}
+
+static void score_queue(Walk *walk) {
+    const Segment *segments = walk->search->view->segments;
+    size_t lead = walk->cold ? QUEUE : ROWS_AHEAD;
+    for (size_t i = 0; i < walk->queued + lead; i++) {
+        if (i < walk->queued) {
+            const Segment *segment = segments + walk->queue[i].segment;
+            fetch_ahead(row_at(segment, walk->queue[i].row), segment->row_bytes, walk->cold);
+        }
+        if (i < lead) continue;
+        Queued item = walk->queue[i - lead];
+        if (item.hidden)
+            walk->top.best_hidden = fmax(walk->top.best_hidden, top_score(&walk->top, item.segment, item.row));
+        else
+            top_consider(&walk->top, item.segment, item.row, item.late);
+    }
+    walk->queued = 0;
+}
+
+INLINE void set_bit(uint8_t *bits, size_t i) { bits[i / 8] |= (uint8_t)(1u << i % 8); }
+
+static bool probe_bucket(Walk *walk, size_t index, const Bucket *bucket, size_t group, bool required) {
+    const Search *search = walk->search;
+    const Segment *segment = search->view->segments + index;
+    if (!fits_in_file(segment, bucket->offset, bucket->count * sizeof(uint32_t)))
+        return job_fail(walk->job, BAD_DIRECTORY, index);
+    int64_t before = walk->probed[group];
+    for (size_t i = 0; i < bucket->count; i++) {
+        uint32_t row = (uint32_t)load_int(segment->values + bucket->offset + i * sizeof row);
+        if (row >= segment->count) return job_fail(walk->job, BAD_BUCKET, index);
+        if (walk->seen) {
+            if (bit_at(walk->seen, segment->first_item + row)) continue;
+            set_bit(walk->seen, segment->first_item + row);
+        }
+        bool live = is_live(segment, row);
+        walk->probed[group] += live;
+        if (walk->wanted) {
+            if (!bit_at(walk->wanted, row)) continue;
+            const int64_t *rows = search->labels + walk->top.index * search->k;
+            walk->positions[bisect(rows, search->k, row)] = required ? 0 : before;
+            walk->located++;
+        } else if (live || !search->mark_late) { /* a hidden score matters only until lateness is counted */
+            bool late = search->mark_late && 2 * walk->probed[group] > search->budgets[group] &&
+                        search->budgets[group] <= (int64_t)segment->count;
+            walk->queue[walk->queued++] = (Queued){row, index, late, !live};
+            if (walk->queued == QUEUE) score_queue(walk);
+        }
+    }
+    return true;
+}
+
+INLINE bool is_spent(const Walk *walk, size_t group) {
+    return walk->wanted ? walk->located == walk->search->k : walk->probed[group] >= walk->search->budgets[group];
+}
+
+static bool probe_cell(Walk *walk, Cell cell, size_t group, bool required) {
+    const Search *search = walk->search;
+    const View *view = search->view;
+    const Segment *segment = view->segments + cell.segment;
+    size_t first = segment->group_starts[cell.group], count = segment->group_starts[cell.group + 1] - first;
+    uint16_t *distances = walk->distances + segment->first_bucket + first;
+    uint16_t *nearest = walk->nearest + segment->first_group + cell.group;
+    if (*nearest == UNRANKED) {
+        size_t table = cell.group / (segment->group_count / view->tables);
+        const uint64_t *code = search->query_codes + (walk->top.index * view->tables + table) * view->words;
+        *nearest = (uint16_t)view->kernel->hamming(segment->codes + first * view->words, count, view->words,
+                                                   code, view->nibbles, distances);
+    }
+    for (size_t start = 0; cell.distance >= *nearest && start < count; start += STRETCH) {
+        uint32_t found[STRETCH];
+        const Bucket *buckets = segment->directory + first + start;
+        size_t hits = view->kernel->find_equal(distances + start, least(STRETCH, count - start),
+                                               (uint16_t)cell.distance, found);
+        for (size_t i = 0; i < hits; i++) __builtin_prefetch(buckets + found[i]);
+        for (size_t i = 0; i < hits; i++)
+            if (fits_in_file(segment, buckets[found[i]].offset, 4))
+                fetch_ahead(segment->values + buckets[found[i]].offset, 4, walk->cold);
+        for (size_t i = 0; i < hits; i++) {
+            if (!required && is_spent(walk, group)) return true;
+            if (!probe_bucket(walk, cell.segment, buckets + found[i], group, required)) return false;
+        }
+        if (start % (64 * STRETCH) == 63 * STRETCH && job_stopped(walk->job)) return false;
+    }
+    return true;
+}
+
+static bool walk_cells(Walk *walk, Scratch *scratch) {
+    Job *job = walk->job;
+    const Search *search = walk->search;
+    const View *view = search->view;
+    size_t seen_bytes = view->tables > 1 ? view->item_count / 8 + 1 : 0, spent = 0;
+    walk->distances = reserve(job, scratch, DISTANCES, (view->bucket_count + 32) * sizeof(uint16_t));
+    walk->nearest = reserve(job, scratch, NEAREST, view->group_count * sizeof(uint16_t));
+    walk->probed = reserve(job, scratch, PROBED, search->budget_count * sizeof(int64_t));
+    walk->seen = seen_bytes ? reserve(job, scratch, SEEN, seen_bytes) : NULL;
+    if (job->status) return false;
+    memset(walk->nearest, 0xff, view->group_count * sizeof(uint16_t));
+    memset(walk->probed, 0, search->budget_count * sizeof(int64_t));
+    if (seen_bytes) memset(walk->seen, 0, seen_bytes);
+
+    for (size_t c = 0; c < view->cell_count; c++) {
+        bool required = c < view->required_cells;
+        if (!required && spent == search->budget_count) break;
+        size_t group = search->budget_count > 1 ? view->cells[c].segment : 0;
+        bool was_spent = is_spent(walk, group);
+        if (was_spent && !required) continue;
+        if (!probe_cell(walk, view->cells[c], group, required) || (c % 64 == 63 && job_stopped(job))) return false;
+        spent += !was_spent && is_spent(walk, group);
+    }
+    return true;
+}
+
+static void hash_query(Job *job, Scratch *scratch, size_t query) {
+    const Search *search = job->context;
+    Watch watch = watch_start(&search->view->warm_queries);
+    Walk walk = {.job = job, .search = search, .cold = watch.cold};
+    Hit *heap = reserve(job, scratch, HEAP, search->k * sizeof(Hit));
+    if (!heap || !top_start(&walk.top, job, query, heap) || !walk_cells(&walk, scratch)) return;
+    score_queue(&walk);
+    for (size_t group = 0; group < search->budget_count; group++) walk.top.probed += (size_t)walk.probed[group];
+    walk.top.reranked = walk.top.probed;
+    top_emit(&walk.top);
+    watch_stop(&watch, 1);
+}
+
+static void locate_query(Job *job, Scratch *scratch, size_t query) {
+    const Search *search = job->context;
+    size_t count = search->view->segments->count;
+    int64_t *rows = search->labels + query * search->k;
+    Walk walk = {.job = job, .search = search, .top.index = query,
+                 .wanted = reserve(job, scratch, WANTED, count / 8 + 1),
+                 .positions = reserve(job, scratch, POSITIONS, search->k * sizeof(int64_t))};
+    if (job->status) return;
+    memset(walk.wanted, 0, count / 8 + 1);
+    for (size_t i = 0; i < search->k; i++) {
+        if ((uint64_t)rows[i] < count) set_bit(walk.wanted, (size_t)rows[i]);
+        walk.positions[i] = (int64_t)count;
+    }
+    if (walk_cells(&walk, scratch)) memcpy(rows, walk.positions, search->k * sizeof(int64_t));
+}
+
+void search_hashes(Job *job, Search *search) { job_run(job, hash_query, search->query_count, search->threads); }
+void locate_in_hash_order(Job *job, Search *search) { job_run(job, locate_query, search->query_count, search->threads); }

@@ -1,0 +1,59 @@
+/* Runs numbered tasks on several threads, and stops them all on a failure or on Ctrl-C. */
+#ifndef DISKMIPS_JOB_H
+#define DISKMIPS_JOB_H
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "kernel.h"
+
+typedef enum {
+    DONE,
+    BAD_QUERY,     /* detail: its row */
+    BAD_DIRECTORY, /* detail, here and below: the segment */
+    BAD_BUCKET,
+    BAD_ORDINAL,
+    BAD_CENTROID,
+    NO_MEMORY,
+    INTERRUPTED,
+} Status;
+
+enum { SCRATCH_PARTS = 16 };
+
+/* A thread's working memory. It is kept between calls, because faulting fresh pages in would
+   cost more than a small search. */
+typedef struct {
+    void *parts[SCRATCH_PARTS];
+    size_t sizes[SCRATCH_PARTS];
+} Scratch;
+
+typedef struct Job Job;
+typedef void Task(Job *job, Scratch *scratch, size_t index);
+
+struct Job {
+    const void *context;
+    /* Asked now and then, on the calling thread only. */
+    bool (*interrupted)(Job *job);
+    void *caller_state;
+    atomic_int status;
+    size_t detail;
+
+    Task *task;
+    size_t task_count, running;
+    atomic_size_t next_task;
+    pthread_t caller;
+    pthread_mutex_t lock;
+    pthread_cond_t finished;
+    double next_poll;
+};
+
+void job_run(Job *job, Task *task, size_t task_count, size_t threads);
+bool job_stopped(Job *job);
+/* Keeps the first failure. Returns false, so that a caller can return it. */
+bool job_fail(Job *job, Status status, size_t detail);
+/* Grows a part, keeping its contents. NULL, and the job has failed, when memory runs out. */
+void *reserve(Job *job, Scratch *scratch, int part, size_t bytes);
+/* The size of even pieces of `count`, at most `most` each, that keep all threads equally busy. */
+size_t piece_size(size_t count, size_t most, size_t threads);
+
+#endif

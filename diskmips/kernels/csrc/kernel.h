@@ -1,0 +1,86 @@
+/* The loops that differ by instruction set, and the layouts that they read. */
+#ifndef DISKMIPS_KERNEL_H
+#define DISKMIPS_KERNEL_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+enum {
+    BLOCK = 16,      /* items, or centroids, interleaved in one block */
+    QUERY_TILE = 4,  /* queries that share one load of a block */
+    SLAB = 16,       /* most blocks in one call of scan */
+    ROW_TILE = 6,    /* rows in one call of screen */
+    CENTROID_ZERO = 64,
+    ROTATION_ROUNDS = 3,
+};
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* `width` is the dimension rounded up to 8. A block holds 4 bits a dimension, then 16 factors. */
+INLINE size_t code_bytes(size_t width) { return width * BLOCK / 2; }
+INLINE size_t block_bytes(size_t width) { return code_bytes(width) + BLOCK * sizeof(float); }
+INLINE size_t blocks_for(size_t items) { return (items + BLOCK - 1) / BLOCK; }
+INLINE size_t least(size_t a, size_t b) { return a < b ? a : b; }
+
+/* LMDB does not align its values. */
+INLINE float load_float(const void *at) { float x; memcpy(&x, at, 4); return x; }
+INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x; }
+
+/* value = factor * (codes . levels + shift). An item passes if its value reaches `cut`. */
+typedef struct {
+    const int8_t *levels;
+    float shift, cut;
+    float values[SLAB * BLOCK];
+    uint16_t passed[SLAB];
+} ScanQuery;
+
+/* out = (centroid . levels - CENTROID_ZERO * sum) * step * scale + bias + offset */
+typedef struct {
+    const int8_t *levels;
+    int32_t sum;
+    float step, offset;
+    float *out;
+} RouteQuery;
+
+typedef struct {
+    const char *name;
+    bool (*supported)(void);
+    /* Prefetches as many bytes from `ahead` as it reads from `blocks`. */
+    void (*scan)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
+                 size_t query_count, const uint8_t *ahead);
+    void (*route)(const uint8_t *centroids, const float *scales, const float *biases, size_t count,
+                  size_t width, const RouteQuery *queries, size_t query_count);
+    void (*rotate)(float *vector, const float *signs, size_t width);
+    /* Returns the step; levels lie within +-limit. */
+    float (*quantize)(const float *vector, size_t width, float limit, int8_t *levels, int32_t *sum);
+    /* Writes one item of a block; returns the squared length of the residual. */
+    float (*sketch)(const float *residual, size_t width, uint8_t *block, size_t item);
+    void (*accumulate)(float *sum, const int8_t *levels, float weight, size_t width);
+    /* out = row * scale - centre */
+    void (*recentre)(const void *row, bool half, size_t dim, double scale, const float *centre,
+                     float *out);
+    double (*dot)(const float *query, const void *row, bool half, size_t dim);
+    /* Float products of ROW_TILE rows with up to `screen_queries` transposed queries. Sets a bit
+       for each product that is not below its query's cut. */
+    void (*screen)(const float *const *rows, size_t dim, const float *queries, size_t query_count,
+                   const float *cuts, uint64_t *passed);
+    size_t screen_queries;
+    /* The counts of the next four are multiples of BLOCK. */
+    void (*fold_maxima)(const float *values, size_t count, float *maxima, size_t slots);
+    /* The largest value t such that the values >= t weigh `target` or more; NULL weighs 1 each. */
+    float (*weighted_cut)(const float *values, const float *weights, size_t count, float target);
+    size_t (*find_at_least)(const float *values, size_t count, float cut, uint32_t *found);
+    size_t (*argmax)(const float *values, size_t count);
+    /* Counts differing hashes of 1 or 4 bits; returns the smallest count. */
+    unsigned (*hamming)(const uint64_t *codes, size_t count, size_t words, const uint64_t *query,
+                        bool nibbles, uint16_t *distances);
+    /* May read up to 31 values past `count`. */
+    size_t (*find_equal)(const uint16_t *values, size_t count, uint16_t wanted, uint32_t *found);
+} Kernel;
+
+/* The kernels of this build, fastest first, ended by NULL. */
+extern const Kernel *const KERNELS[];
+
+#endif

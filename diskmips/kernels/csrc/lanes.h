@@ -1,0 +1,40 @@
+/* Vector types of LANES elements, for loops that are written once for every instruction set. */
+#include <float.h>
+#include <math.h>
+
+#include "kernel.h"
+
+typedef float Floats __attribute__((vector_size(4 * LANES), aligned(1), may_alias));
+typedef int32_t Ints __attribute__((vector_size(4 * LANES), aligned(1), may_alias));
+
+#define FLOATS(at) (*(Floats *)(at))
+#define UNROLL _Pragma("GCC unroll 16")
+
+TARGET INLINE Floats splat(float x) { return x - (Floats){0}; }
+
+TARGET INLINE Floats pick(Ints condition, Floats yes, Floats no) {
+    return (Floats)((condition & (Ints)yes) | (~condition & (Ints)no));
+}
+
+/* Each instruction set defines these. */
+TARGET INLINE Floats larger(Floats a, Floats b);
+TARGET INLINE float largest_lane(Floats a);
+TARGET INLINE float lane_sum(Floats a);
+TARGET INLINE unsigned lanes_at_least(Floats a, Floats b);
+TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted);
+TARGET INLINE float widen(uint16_t half);
+TARGET INLINE double dot_of(const float *query, const void *row, const bool half, size_t dim);
+
+/* The ends of a tile: LANES integer sums, starting at `item`, become results. */
+TARGET INLINE unsigned finish_scan(Ints sums, const uint8_t *factors, ScanQuery *query, size_t item) {
+    Floats values = FLOATS(factors) * (__builtin_convertvector(sums, Floats) + query->shift);
+    FLOATS(query->values + item) = values;
+    return lanes_at_least(values, splat(query->cut));
+}
+
+TARGET INLINE void finish_route(Ints sums, const float *scales, const float *biases,
+                                const RouteQuery *query, size_t item) {
+    Floats dots = __builtin_convertvector(sums - CENTROID_ZERO * query->sum, Floats);
+    FLOATS(query->out + item) =
+        dots * query->step * FLOATS(scales + item) + (FLOATS(biases + item) + query->offset);
+}

@@ -1,0 +1,116 @@
+#include "binding.h"
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "indexes are little-endian"
+#endif
+
+bool require(Borrowed *borrowed, bool condition, const char *name) {
+    if (!borrowed->failed && !condition) {
+        PyErr_Format(PyExc_ValueError, "%s has the wrong size, layout or value", name);
+        borrowed->failed = true;
+    }
+    return !borrowed->failed;
+}
+
+void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count, int flags) {
+    borrowed->last_count = 0;
+    if ((flags & OR_NONE && object == Py_None) || !require(borrowed, borrowed->held < borrowed->capacity, name))
+        return NULL;
+    Py_buffer *buffer = borrowed->buffers + borrowed->held;
+    borrowed->failed = PyObject_GetBuffer(object, buffer, PyBUF_C_CONTIGUOUS | (flags & WRITE ? PyBUF_WRITABLE : 0));
+    if (borrowed->failed) return NULL;
+    borrowed->held++;
+    size_t size = borrowed->last_item_size = (size_t)buffer->itemsize;
+    if (!require(borrowed, item_size ? size == item_size : size == 2 || size == 4, name)) return NULL;
+    borrowed->last_count = (size_t)buffer->len / size;
+    bool aligned = !buffer->len || (uintptr_t)buffer->buf % least(size, 8) == 0;
+    return require(borrowed, aligned && (count == ANY_COUNT || count == borrowed->last_count), name) ? buffer->buf : NULL;
+}
+
+static PyObject *attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
+    PyObject *value = borrowed->failed ? NULL : PyObject_GetAttrString(owner, name);
+    borrowed->failed = !value;
+    return value;
+}
+
+void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size, size_t count, int flags) {
+    PyObject *value = attribute(borrowed, owner, name);
+    void *array = borrow(borrowed, value, name, item_size, count, flags);
+    Py_XDECREF(value);
+    return array;
+}
+
+double float_attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
+    PyObject *value = attribute(borrowed, owner, name);
+    double number = value ? PyFloat_AsDouble(value) : 0;
+    Py_XDECREF(value);
+    borrowed->failed = PyErr_Occurred();
+    return number;
+}
+
+int64_t int_attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
+    PyObject *value = attribute(borrowed, owner, name);
+    int64_t number = value ? PyLong_AsLongLong(value) : 0;
+    Py_XDECREF(value);
+    borrowed->failed = PyErr_Occurred();
+    return number;
+}
+
+void release(Borrowed *borrowed) {
+    while (borrowed->held) PyBuffer_Release(borrowed->buffers + --borrowed->held);
+}
+
+const Kernel *kernel_named(Borrowed *borrowed, const char *name) {
+    for (const Kernel *const *kernel = KERNELS; *kernel; kernel++)
+        if (strcmp((*kernel)->name, name) == 0 && (*kernel)->supported()) return *kernel;
+    require(borrowed, false, "the kernel's name");
+    return NULL;
+}
+
+static bool signal_raised(Job *job) {
+    PyEval_RestoreThread(job->caller_state);
+    bool raised = PyErr_CheckSignals();
+    job->caller_state = PyEval_SaveThread();
+    return raised;
+}
+
+void job_begin(Job *job, const void *context) {
+    *job = (Job){.context = context, .interrupted = signal_raised, .caller_state = PyEval_SaveThread()};
+}
+
+PyObject *job_end(Job *job) {
+    PyEval_RestoreThread(job->caller_state);
+    switch (job->status) {
+    case DONE: return Py_NewRef(Py_None);
+    case INTERRUPTED: return NULL;
+    case NO_MEMORY: return PyErr_NoMemory();
+    default: return Py_BuildValue("in", (int)job->status, (Py_ssize_t)job->detail);
+    }
+}
+
+static PyObject *bind_kernels(PyObject *module, PyObject *unused) {
+    PyObject *names = PyList_New(0);
+    for (const Kernel *const *kernel = KERNELS; names && *kernel; kernel++) {
+        if (!(*kernel)->supported()) continue;
+        PyObject *name = PyUnicode_FromString((*kernel)->name);
+        if (!name || PyList_Append(names, name)) Py_CLEAR(names);
+        Py_XDECREF(name);
+    }
+    return names;
+}
+
+static PyMethodDef METHODS[] = {
+    {"kernels", bind_kernels, METH_NOARGS, NULL},
+    {"view", bind_view, METH_VARARGS, NULL},
+    {"search", bind_search, METH_VARARGS, NULL},
+    {"locate", bind_locate, METH_VARARGS, NULL},
+    {"project", bind_project, METH_VARARGS, NULL},
+    {"assign", bind_assign, METH_VARARGS, NULL},
+    {"accumulate", bind_accumulate, METH_VARARGS, NULL},
+    {"encode", bind_encode, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = METHODS};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&MODULE); }

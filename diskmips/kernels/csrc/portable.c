@@ -1,0 +1,90 @@
+/* Plain C for any processor. Sums are kept by byte position, as 16-bit products that a compiler
+   can vectorize, and an item's four positions are added up at the end. */
+#define TARGET
+#define LANES 4
+#define TILE_BLOCKS 1
+#define SCREEN_VECTORS 2
+#include "lanes.h"
+
+static bool supported(void) { return true; }
+
+INLINE Floats larger(Floats a, Floats b) { return pick(a > b, a, b); }
+INLINE float lane_sum(Floats a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+
+INLINE float largest_lane(Floats a) {
+    a = larger(a, (Floats){a[2], a[3], a[0], a[1]});
+    return a[0] > a[1] ? a[0] : a[1];
+}
+
+INLINE unsigned lanes_at_least(Floats a, Floats b) {
+    Ints bits = (a >= b) & (Ints){1, 2, 4, 8};
+    return (unsigned)(bits[0] | bits[1] | bits[2] | bits[3]);
+}
+
+INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted) {
+    uint32_t bits = 0;
+    for (int i = 0; i < 32; i++) bits |= (uint32_t)(values[i] == wanted) << i;
+    return bits;
+}
+
+/* Stored halves are finite, so moving the bits and scaling covers subnormals too. */
+INLINE float widen(uint16_t half) {
+    uint32_t bits = (uint32_t)(half & 0x8000) << 16 | (uint32_t)(half & 0x7fff) << 13;
+    return load_float(&bits) * 0x1p112f;
+}
+
+enum { POSITIONS = 4 * BLOCK };
+
+INLINE void repeat_levels(const int8_t *levels, int8_t *repeated) {
+    for (int item = 0; item < BLOCK; item++) memcpy(repeated + 4 * item, levels, 4);
+}
+
+INLINE Ints four_items(const int32_t *sums) {
+    Ints totals = {0};
+    for (int j = 0; j < 16; j++) totals[j / 4] += sums[j];
+    return totals;
+}
+
+INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
+                      ScanQuery *queries, const int query_count, const uint8_t *ahead) {
+    (void)count;
+    for (int q = 0; q < query_count; q++) {
+        int32_t sums[POSITIONS] = {0};
+        for (size_t i = 0; i < width; i += 8) {
+            const uint8_t *codes = block + i * 8;
+            int8_t low[POSITIONS], high[POSITIONS];
+            __builtin_prefetch(ahead + i * 8, 0, 2);
+            repeat_levels(queries[q].levels + i, low);
+            repeat_levels(queries[q].levels + i + 4, high);
+            for (int j = 0; j < POSITIONS; j++)
+                sums[j] += (int16_t)((codes[j] & 15) * low[j] + (codes[j] >> 4) * high[j]);
+        }
+        unsigned passed = 0;
+        for (int item = 0; item < BLOCK; item += 4)
+            passed |= finish_scan(four_items(sums + 4 * item), block + code_bytes(width) + 4 * item,
+                                  queries + q, first * BLOCK + item) << item;
+        queries[q].passed[first] = (uint16_t)passed;
+    }
+}
+
+INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,
+                       size_t first, const int count, size_t width, const RouteQuery *queries,
+                       const int query_count) {
+    (void)count;
+    centroids += first * width * BLOCK;
+    for (int q = 0; q < query_count; q++) {
+        int32_t sums[POSITIONS] = {0};
+        for (size_t i = 0; i < width; i += 4) {
+            int8_t levels[POSITIONS];
+            repeat_levels(queries[q].levels + i, levels);
+            for (int j = 0; j < POSITIONS; j++) sums[j] += (int16_t)(centroids[i * BLOCK + j] * levels[j]);
+        }
+        for (int item = 0; item < BLOCK; item += 4)
+            finish_route(four_items(sums + 4 * item), scales, biases, queries + q, first * BLOCK + item);
+    }
+}
+
+#include "plain_dot.h"
+#include "loops.h"
+
+const Kernel portable_kernel = KERNEL_NAMED("portable");

@@ -1,0 +1,109 @@
+/* What a search reads and writes. The bindings check every array's size; the values inside come
+   from files, so each offset, count and row is checked where it is used. */
+#ifndef DISKMIPS_SEARCH_H
+#define DISKMIPS_SEARCH_H
+
+#include "job.h"
+
+enum { BOUND_ROWS = 256 };
+
+typedef struct {
+    uint64_t offset; /* of its contents in the LMDB file */
+    uint32_t count, first_row;
+} Bucket;
+
+/* The buckets of one range and table whose codes differ from the query's in `distance` hashes. */
+typedef struct {
+    uint32_t segment, group, distance;
+} Cell;
+
+typedef struct {
+    size_t count, row_bytes;
+    bool half;
+    const uint8_t *vectors;
+    const uint32_t *ordinals;
+    const int64_t *ids; /* by ordinal; if NULL, the label is first_label + ordinal */
+    int64_t first_label;
+    const double *norm_bounds; /* [i]: the largest norm from row i * BOUND_ROWS on */
+    const uint8_t *live;       /* a bit a row; NULL if all qualify */
+    const uint8_t *values;
+    size_t value_bytes, bucket_count;
+    const Bucket *directory;
+
+    /* learned */
+    const uint8_t *centroids;
+    const float *steps, *spreads, *lengths, *centre;
+    double scale, optimism;
+    size_t first_slot;
+    float unit; /* from this segment's scale to the view's */
+
+    /* hashed */
+    const uint64_t *codes, *group_starts;
+    size_t group_count, first_group, first_bucket, first_item;
+} Segment;
+
+typedef struct {
+    const Kernel *kernel;
+    size_t dim, segment_count;
+    Segment *segments;
+    atomic_size_t warm_queries;
+
+    /* learned: the buckets of all segments, each padded to whole blocks, are numbered as slots */
+    const float *signs;
+    size_t width, slot_count;
+    double scale;
+    float *slot_steps, *slot_biases, *slot_weights;
+    uint32_t *slot_segments;
+
+    /* hashed */
+    const Cell *cells; /* in descending order of s-hat */
+    size_t cell_count, required_cells, tables, words, group_count, bucket_count, item_count;
+    bool nibbles;
+} View;
+
+enum { STAT_COUNT, STAT_PROBED, STAT_RERANKED, STAT_LATE, STAT_HIDDEN, STATS };
+
+typedef struct {
+    View *view;
+    const float *queries;
+    size_t query_count, k, threads, piece;
+    double min_score;
+    /* Items to score: one figure for each segment, or one for all of them together. */
+    const int64_t *budgets;
+    size_t budget_count;
+    float slack;    /* in standard errors of a sketch */
+    bool mark_late; /* count the hits that the second half of the plan gave */
+    const uint64_t *query_codes;
+    /* Query i leaves out the sorted labels excluded[spans[2i]] to excluded[spans[2i + 1]]. */
+    const int64_t *spans, *excluded;
+    int64_t *labels, *stats;
+    double *scores;
+} Search;
+
+bool view_prepare_sketches(Job *job, View *view);
+bool view_prepare_hashes(Job *job, View *view);
+void search_sketches(Job *job, Search *search);
+void search_hashes(Job *job, Search *search);
+void search_exact(Job *job, Search *search);
+/* Replaces each query's k sorted rows, in `labels`, by the items probed before their buckets. */
+void locate_in_hash_order(Job *job, Search *search);
+
+INLINE bool bit_at(const uint8_t *bits, size_t i) { return bits[i / 8] >> i % 8 & 1; }
+INLINE bool is_live(const Segment *segment, size_t row) { return !segment->live || bit_at(segment->live, row); }
+
+INLINE const uint8_t *row_at(const Segment *segment, size_t row) {
+    return segment->vectors + row * segment->row_bytes;
+}
+
+INLINE bool fits_in_file(const Segment *segment, uint64_t offset, size_t bytes) {
+    return offset <= segment->value_bytes && bytes <= segment->value_bytes - offset;
+}
+
+/* The place of the last value <= wanted, or 0. Branch-free, since no branch here predicts well. */
+INLINE size_t bisect(const int64_t *sorted, size_t count, int64_t wanted) {
+    size_t at = 0;
+    for (; count > 1; count -= count / 2) at += sorted[at + count / 2] <= wanted ? count / 2 : 0;
+    return at;
+}
+
+#endif

@@ -1,0 +1,220 @@
+"""What every kernel takes and gives. csrc/kernel.h and csrc/search.h mirror these layouts."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+BLOCK = 16
+BOUND_ROWS = 256
+CENTROID_ZERO = 64
+ROTATION_ROUNDS = 3
+# The standard error of a sketch for a unit query, as a share of the item's factor.
+SKETCH_ERROR = 0.32
+# The step of a sketch's 16 levels, in standard deviations of the residual.
+SKETCH_STEP = 0.335
+DIRECTORY = np.dtype([("offset", "<u8"), ("count", "<u4"), ("first_row", "<u4")])
+
+# The columns of Found.stats.
+COUNT, PROBED, RERANKED, LATE, HIDDEN = range(5)
+
+
+def width_of(dim: int) -> int:
+    return -(-dim // 8) * 8
+
+
+def block_bytes(width: int) -> int:
+    return width * BLOCK // 2 + BLOCK * 4
+
+
+def blocks_for(items: Any) -> Any:
+    return (items + BLOCK - 1) // BLOCK
+
+
+def pack_centroids(levels: Array) -> Array:
+    """(n, width) signed 7-bit levels as blocks of 16, interleaved by 4 dimensions."""
+    count, width = levels.shape
+    padded = np.full((blocks_for(count) * BLOCK, width), CENTROID_ZERO, np.uint8)
+    padded[:count] = levels + np.int8(CENTROID_ZERO)
+    return np.ascontiguousarray(padded.reshape(-1, BLOCK, width // 4, 4).transpose(0, 2, 1, 3))
+
+
+def unpack_centroids(packed: Array) -> Array:
+    """The levels of every slot of `pack_centroids`, as floats."""
+    levels = packed.transpose(0, 2, 1, 3).reshape(len(packed) * BLOCK, -1)
+    return levels.astype(np.float32) - CENTROID_ZERO
+
+
+class Problem(enum.IntEnum):
+    QUERY = 1
+    DIRECTORY = 2
+    BUCKET = 3
+    ORDINAL = 4
+    CENTROID = 5
+
+
+class KernelFault(Exception):
+    """A value that a kernel refused. `where` is the query's row, or else the segment's place."""
+
+    def __init__(self, problem: int, where: int) -> None:
+        super().__init__(problem, where)
+        self.problem, self.where = Problem(problem), where
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Sketches and centroids describe rotate(vector * scale - centre)."""
+
+    centre: Array
+    scale: float
+    signs: Array
+
+
+@dataclass(frozen=True)
+class SegmentArrays:
+    """One segment as a kernel sees it. A hit's label is ids[ordinal], or first_label + ordinal."""
+
+    vectors: Array
+    ordinals: Array
+    norm_bounds: Array
+    values: Array
+    directory: Array
+    ids: Array | None = None
+    first_label: int = 0
+    live: Array | None = None
+    """A bit a row, lowest bit first; None where every row qualifies."""
+
+    centroids: Array | None = None
+    statistics: Array | None = None
+    """(3, buckets): the centroid's step, the bucket's spread, the centroid's length."""
+    centre: Array | None = None
+    scale: float = 1.0
+    optimism: float = 0.0
+
+    codes: Array | None = None
+    group_starts: Array | None = None
+    """The first bucket of each (table, range), and the end of the last."""
+
+
+@dataclass(frozen=True)
+class HashOrder:
+    """`cells` is (n, 3): segment, group, differing hashes. The first `required` are all probed."""
+
+    cells: Array
+    required: int
+    tables: int
+    words: int
+    hash_bits: int
+
+
+class Plan(NamedTuple):
+    """Items to score, for each segment or for all together; None is an exact search."""
+
+    budgets: Array | None = None
+    slack: float = 0.0
+    """How many standard errors below the k-th best a sketch may be and still be reranked."""
+    mark_late: bool = False
+
+
+class Exclusions(NamedTuple):
+    """Query i leaves out labels[spans[i, 0] : spans[i, 1]], which are sorted."""
+
+    spans: Array
+    labels: Array
+
+
+class Found(NamedTuple):
+    """A row a query. Spare slots hold label -1 and score -inf.
+
+    Of the stats, LATE counts the hits from the second half of the plan, and HIDDEN says whether
+    an item that a filter took out would have been a hit.
+    """
+
+    labels: Array
+    scores: Array
+    stats: Array
+
+
+def empty_found(count: int, k: int) -> Found:
+    return Found(np.full((count, k), -1), np.full((count, k), -np.inf), np.zeros((count, 5), "i8"))
+
+
+class Sketches(NamedTuple):
+    blocks: Array
+    first_blocks: Array
+    centroids: Array
+    statistics: Array
+    """(buckets, 3), in the order of SegmentArrays.statistics."""
+
+
+class View(Protocol):
+    """Segments bound for searching."""
+
+    def search(
+        self,
+        queries: Array,
+        k: int,
+        plan: Plan,
+        threads: int,
+        min_score: float = -np.inf,
+        exclusions: Exclusions | None = None,
+        codes: Array | None = None,
+    ) -> Found:
+        """`queries` is float32, (n, dim); `codes` is their hashes, (n, tables, words)."""
+
+    def locate(self, codes: Array, rows: Array, threads: int) -> Array:
+        """For each query's sorted rows, how many items the hash order probes before them."""
+
+
+class Kernel(Protocol):
+    name: str
+
+    def bind(
+        self,
+        dim: int,
+        segments: Sequence[SegmentArrays],
+        signs: Array | None = None,
+        order: HashOrder | None = None,
+    ) -> View:
+        """With `signs` the view scans sketches, with `order` hashes; either can search exactly."""
+
+    def project(
+        self, frame: Frame, vectors: Array, rows: Array, threads: int
+    ) -> tuple[Array, Array]:
+        """Those rows in the frame, as int8 levels (n, width) and a step each."""
+
+    def assign(
+        self,
+        points: tuple[Array, Array],
+        centroids: Array,
+        steps: Array,
+        biases: Array,
+        threads: int,
+    ) -> Array:
+        """For each projected point, the packed centroid of highest inner product plus bias."""
+
+    def accumulate(self, levels: Array, weights: Array, labels: Array, sums: Array) -> None:
+        """Add weights[i] * levels[i] to sums[labels[i]]."""
+
+    def encode(
+        self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
+    ) -> Sketches:
+        """Centroids and sketch blocks, where bucket b is rows[starts[b] : starts[b + 1]]."""
+
+
+def blank_sketches(starts: Array, width: int) -> Sketches:
+    first_blocks = np.concatenate([[0], np.cumsum(blocks_for(np.diff(starts)))])
+    buckets = len(starts) - 1
+    return Sketches(
+        np.empty((first_blocks[-1], block_bytes(width)), np.uint8),
+        first_blocks,
+        np.empty((buckets, width), np.int8),
+        np.empty((buckets, 3), np.float32),
+    )

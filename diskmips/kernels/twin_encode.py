@@ -1,0 +1,83 @@
+"""The NumPy kernel: the tests' reference, and the fallback where there is no compiler."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from diskmips.kernels.interface import (
+    CENTROID_ZERO,
+    Array,
+    Frame,
+    HashOrder,
+    SegmentArrays,
+    Sketches,
+    blank_sketches,
+    unpack_centroids,
+    width_of,
+)
+from diskmips.kernels.twin_search import NumpyView
+from diskmips.kernels.twin_transform import in_frame, pack_sketches, quantize
+
+_PIECE_VALUES = 1 << 20
+
+
+class NumpyKernel:
+    name = "numpy"
+
+    def bind(
+        self,
+        dim: int,
+        segments: Sequence[SegmentArrays],
+        signs: Array | None = None,
+        order: HashOrder | None = None,
+    ) -> NumpyView:
+        return NumpyView(segments, signs, order)
+
+    def project(
+        self, frame: Frame, vectors: Array, rows: Array, threads: int
+    ) -> tuple[Array, Array]:
+        pieces = np.array_split(rows, len(rows) * vectors.shape[1] // _PIECE_VALUES + 1)
+        levels, steps = zip(
+            *(quantize(in_frame(vectors[piece], frame), 127) for piece in pieces), strict=True
+        )
+        return np.concatenate(levels), np.concatenate(steps)
+
+    def assign(
+        self,
+        points: tuple[Array, Array],
+        centroids: Array,
+        steps: Array,
+        biases: Array,
+        threads: int,
+    ) -> Array:
+        columns = unpack_centroids(centroids).T
+        labels = np.empty(len(points[1]), np.int32)
+        size = _PIECE_VALUES // max(columns.shape) + 1
+        for start in range(0, len(labels), size):
+            piece = slice(start, start + size)
+            dots = points[0][piece].astype(np.float32) @ columns
+            labels[piece] = (dots * points[1][piece, None] * steps + biases).argmax(axis=1)
+        return labels
+
+    def accumulate(self, levels: Array, weights: Array, labels: Array, sums: Array) -> None:
+        for column, values in enumerate(levels.T):
+            sums[:, column] += np.bincount(labels, weights * values, len(sums))
+
+    def encode(
+        self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
+    ) -> Sketches:
+        dim = vectors.shape[1]
+        sketches = blank_sketches(starts, width_of(dim))
+        for bucket, (start, end) in enumerate(itertools.pairwise(starts)):
+            items = in_frame(vectors[rows[start:end]], frame)
+            levels, step = quantize(items.mean(axis=0, keepdims=True), CENTROID_ZERO - 1)
+            centroid = levels * step
+            first, last = sketches.first_blocks[bucket : bucket + 2]
+            sketches.blocks[first:last] = pack_sketches(items - centroid)
+            sketches.centroids[bucket] = levels
+            spread = np.linalg.norm(items - centroid) / np.sqrt(len(items) * dim)
+            sketches.statistics[bucket] = step[0], spread, np.linalg.norm(centroid)
+        return sketches
