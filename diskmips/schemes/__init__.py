@@ -1,0 +1,1 @@
+"""How items get their range and code, and buckets their ŝ. Arrays in, arrays out."""

@@ -1,0 +1,100 @@
+"""k-means on rows projected to bytes, so that the routing kernel does the assignments."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from diskmips.kernels.interface import (
+    BLOCK,
+    CENTROID_ZERO,
+    Array,
+    Frame,
+    Kernel,
+    blocks_for,
+    pack_centroids,
+)
+from diskmips.kernels.twin_transform import quantize
+
+ITERATIONS = int(os.environ.get("X_ITER", 8))
+POINTS_A_CENTROID = int(os.environ.get("X_PTS", 48))
+MODE = os.environ.get("X_MODE", "sphere")
+# Assigning this many values at a time keeps the projected rows small.
+_PIECE_VALUES = 1 << 21
+
+
+@dataclass(frozen=True)
+class Clustering:
+    kernel: Kernel
+    frame: Frame
+    threads: int
+    centroids: Array
+
+    def label_points(self, points: tuple[Array, Array]) -> Array:
+        count = len(self.centroids)
+        levels, steps = quantize(self.centroids, CENTROID_ZERO - 1)
+        padded = np.zeros((2, blocks_for(count) * BLOCK), np.float32)
+        padded[0, :count] = steps
+        padded[1, count:] = -np.inf
+        lengths = np.linalg.norm(levels * steps[:, None], axis=1)
+        if MODE == "euclid":
+            padded[1, :count] = -0.5 * lengths**2
+        else:
+            padded[0, :count] /= np.maximum(lengths, 1e-30)
+        return self.kernel.assign(points, pack_centroids(levels), *padded, self.threads)
+
+    def label(self, vectors: Array, rows: Array) -> Array:
+        """The nearest centroid of each of those rows."""
+        pieces = np.array_split(rows, len(rows) * vectors.shape[1] // _PIECE_VALUES + 1)
+        return np.concatenate(
+            [
+                self.label_points(self.kernel.project(self.frame, vectors, piece, self.threads))
+                for piece in pieces
+            ]
+        )
+
+
+def cluster(
+    kernel: Kernel,
+    frame: Frame,
+    vectors: Array,
+    rows: Array,
+    count: int,
+    *,
+    rng: np.random.Generator,
+    threads: int,
+    memory: int,
+) -> Clustering:
+    """Train at most `count` centroids on a sample of those rows."""
+    size = min(
+        len(rows), max(count * POINTS_A_CENTROID, 4096), max(count, memory // frame.signs.shape[1])
+    )
+    sample = rows[np.sort(rng.choice(len(rows), size, replace=False))]
+    if MODE != "raw":
+        some = vectors[sample[:: size // 512 + 1]]
+        frame = replace(
+            frame, centre=(some.mean(axis=0, dtype=np.float64) * frame.scale).astype("f4")
+        )
+    else:
+        frame = replace(frame, centre=frame.centre * 0)
+    levels, steps = points = kernel.project(frame, vectors, sample, threads)
+    count = min(count, size)
+
+    def some_points(wanted: int) -> Array:
+        chosen = rng.choice(size, wanted, replace=False)
+        return levels[chosen] * steps[chosen, None]
+
+    clustering = Clustering(kernel, frame, threads, some_points(count))
+    for _ in range(ITERATIONS):
+        labels = clustering.label_points(points)
+        sizes = np.bincount(labels, minlength=count)
+        sums = np.zeros_like(clustering.centroids)
+        kernel.accumulate(levels, steps, labels, sums)
+        sums /= np.maximum(sizes, 1)[:, None]
+        # A centroid with next to no points starts again from a random one.
+        starved = sizes <= size // (8 * count)
+        sums[starved] = some_points(int(starved.sum()))
+        clustering = replace(clustering, centroids=sums)
+    return clustering

@@ -1,0 +1,55 @@
+"""The learned scheme's recipe: its ranges, its rotation, and how many buckets each range gets."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+
+from diskmips.kernels.interface import ROTATION_ROUNDS, Array, width_of
+from diskmips.schemes.ranges import geometric_ranges
+
+RANGE_RATIO = float(os.environ.get("X_RATIO", 1.2))
+MAX_RANGES = 32
+BUCKETS_PER_ROOT = float(os.environ.get("X_B", 4))
+# A smaller bucket wastes most of its last block and of its last page.
+SMALLEST_BUCKET = int(os.environ.get("X_MIN", 24))
+# As a multiple of the mean size: a range with no winners must not become one huge bucket.
+LARGEST_BUCKET = int(os.environ.get("X_MAX", 8))
+
+
+def draw_signs(dim: int, rng: np.random.Generator) -> Array:
+    return rng.choice(np.array([-1, 1], np.float32), (ROTATION_ROUNDS, width_of(dim)))
+
+
+def ranges_of(norms: Array, largest: float) -> Array:
+    return geometric_ranges(norms, largest, RANGE_RATIO, MAX_RANGES)
+
+
+def bucket_sizes(items: Array, winners: Array) -> Array:
+    """The bucket size to aim at in each range, given its counts of items and of true hits.
+
+    A range's buckets go by √(its share of the items × its share of the winners).
+    """
+    total = items.sum()
+    buckets = BUCKETS_PER_ROOT * np.sqrt(total)
+    # An item wins at least as often as a shorter one, however few the sample shows.
+    rate = np.maximum.accumulate(((winners + 1e-9) / np.maximum(items, 1))[::-1])[::-1]
+    weights = np.sqrt(rate)
+    sizes = (weights * items).sum() / (weights * buckets)
+    return np.clip(sizes, SMALLEST_BUCKET, max(SMALLEST_BUCKET, LARGEST_BUCKET * total / buckets))
+
+
+def bucket_starts(labels: Array, size: float) -> Array:
+    """Where each bucket starts among rows sorted by label, and where the last one ends.
+
+    k-means can't divide equal vectors, so a cluster far above the size aimed at is cut up.
+    """
+    counts = np.bincount(labels)
+    counts = counts[counts > 0]
+    parts = -(-counts // int(4 * size))
+    part = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    starts = np.repeat(np.cumsum(counts) - counts, parts)
+    return np.append(
+        starts + part * np.repeat(counts, parts) // np.repeat(parts, parts), len(labels)
+    )

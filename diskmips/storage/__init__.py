@@ -1,0 +1,1 @@
+"""The files of an index: the manifest, segments, and the one way to commit them."""

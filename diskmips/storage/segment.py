@@ -1,0 +1,147 @@
+"""One sealed segment, mapped. All its files are opened at once, so it outlives their removal."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diskmips.formats.batch import Batch
+from diskmips.kernels.interface import (
+    BLOCK,
+    BOUND_ROWS,
+    DIRECTORY,
+    Array,
+    Problem,
+    SegmentArrays,
+    blocks_for,
+    width_of,
+)
+from diskmips.storage.arrays import MappedFile, damaged
+from diskmips.storage.checksums import map_checked
+from diskmips.storage.deletions import Deletions
+from diskmips.storage.ids import IdColumn, IdLookup
+from diskmips.storage.manifest import SEGMENTS, Manifest, SegmentRecord
+from diskmips.storage.metadata import Metadata
+
+# What a query reads from end to end. Everything else is read at scattered places.
+_READ_WHOLE = ("directory.npy", "centroids.npy", "statistics.npy", "codes.npy", "order.npy")
+_SUSPECTS = {
+    Problem.DIRECTORY: "directory.npy",
+    Problem.BUCKET: "buckets.lmdb",
+    Problem.ORDINAL: "ordinals.npy",
+    Problem.CENTROID: "statistics.npy",
+}
+
+
+class Segment:
+    def __init__(self, root: Path, manifest: Manifest, record: SegmentRecord) -> None:
+        self.folder, self.record = root / SEGMENTS / record.name, record
+        self.files = {
+            file.name: map_checked(self.folder, file, scattered=file.name not in _READ_WHOLE)
+            for file in record.files
+        }
+        count = record.count
+        self.ids = IdColumn(self.file, manifest.id_type, count, record.first_id)
+        self.lookup = IdLookup(self.file, self.ids)
+        self.metadata = Metadata(self.file, list(record.columns), count) if record.columns else None
+        self._rows = self.file("rows.npy").array("<u4", (count,))
+        self._arrays = self._kernel_arrays(manifest)
+        self._load_deletions()
+
+    def file(self, name: str) -> MappedFile:
+        if name not in self.files:
+            raise damaged(self.folder / name, "is not in the manifest")
+        return self.files[name]
+
+    def _kernel_arrays(self, manifest: Manifest) -> SegmentArrays:
+        count, dim = self.record.count, manifest.dim
+        buckets = sum(norm_range.buckets for norm_range in self.record.ranges)
+        parts: dict[str, tuple[Any, tuple[int, ...]]] = {
+            "vectors": (manifest.dtype, (count, dim)),
+            "ordinals": ("<u4", (count,)),
+            "norm_bounds": ("<f8", (-(-count // BOUND_ROWS),)),
+            "directory": (DIRECTORY, (buckets,)),
+        }
+        if manifest.scheme["name"] == "learned":
+            parts["centroids"] = np.uint8, (blocks_for(buckets), width_of(dim) // 4, BLOCK, 4)
+            parts["statistics"] = "<f4", (3, buckets)
+            parts["centre"] = "<f4", (dim,)
+        else:
+            groups = manifest.scheme["tables"] * len(self.record.ranges)
+            parts["group_starts"] = "<u8", (groups + 1,)
+            parts["codes"] = "<u8", (-1,)
+        arrays: dict[str, Any] = {
+            name: self.file(f"{name}.npy").array(*layout) for name, layout in parts.items()
+        }
+        if "codes" in arrays:
+            arrays["codes"] = arrays["codes"].reshape(buckets, -1)
+        values = np.frombuffer(self.file("buckets.lmdb").map, np.uint8)
+        return SegmentArrays(values=values, scale=self.record.scale, **arrays)
+
+    def _load_deletions(self) -> None:
+        record = self.record
+        self.deletions = Deletions(record.count)
+        if record.deletions:
+            file = map_checked(self.folder, record.deletions)
+            self.files = {**self.files, record.deletions.name: file}
+            self.deletions = Deletions.load(file, record.count, record.deleted)
+
+    def updated(self, record: SegmentRecord) -> Segment:
+        """The same sealed files, under a later record's deletions and calibration."""
+        if record == self.record:
+            return self
+        later = copy.copy(self)
+        later.record, later.files = record, {f.name: self.files[f.name] for f in record.files}
+        later._load_deletions()
+        return later
+
+    @property
+    def arrays(self) -> SegmentArrays:
+        """Unfiltered, with ordinals as labels."""
+        return replace(self._arrays, optimism=self.record.optimism)
+
+    def blame(self, problem: Problem) -> Exception:
+        return damaged(self.folder / _SUSPECTS[problem], "holds a value that is out of range")
+
+    def _inside(self, name: str, array: Array, places: Array) -> Array:
+        if len(places) > 1024:
+            self.files[name].advise_rows(places, 4)
+        values = array[places].astype(np.int64)
+        if np.any(values >= self.record.count):
+            raise damaged(self.folder / name, "points outside the segment")
+        return values
+
+    def rows_of(self, ordinals: Array) -> Array:
+        return self._inside("rows.npy", self._rows, ordinals)
+
+    def ordinals_of(self, rows: Array) -> Array:
+        return self._inside("ordinals.npy", self._arrays.ordinals, rows)
+
+    def vectors_at(self, rows: Array) -> Array:
+        vectors = self._arrays.vectors
+        self.files["vectors.npy"].advise_rows(rows, vectors.strides[0])
+        return vectors[rows].astype(np.float32, copy=False)
+
+    def metadata_at(self, ordinals: Array) -> list[dict[str, Any]]:
+        return self.metadata.take(ordinals) if self.metadata else [{} for _ in ordinals]
+
+    def live_items(self, batch_bytes: int, *, in_file_order: bool = False) -> Iterator[Batch]:
+        """In order of arrival, or in the order that reads the vectors fastest."""
+        count, dim = self._arrays.vectors.shape
+        extras = self.ids.mean_size + (self.metadata.mean_size if self.metadata else 0)
+        size = batch_bytes // (4 * dim + 8 * extras + 64) + 1
+        for start in range(0, count, size):
+            places = np.arange(start, min(start + size, count))
+            rows = places if in_file_order else self.rows_of(places)
+            live = ~self.deletions.contains(rows)
+            rows = rows[live]
+            if len(rows):
+                ordinals = self.ordinals_of(rows) if in_file_order else places[live]
+                metadata = self.metadata_at(ordinals) if self.metadata else None
+                ids = self.ids.take(ordinals)
+                yield Batch(self.vectors_at(rows), ids, metadata, str(self.folder), start)
