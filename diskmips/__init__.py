@@ -1,0 +1,56 @@
+"""A persistent on-disk index for maximum inner product search.
+
+>>> index = diskmips.build("items.dmips", vectors)  # doctest: +SKIP
+>>> index.search(queries, k=10).ids  # doctest: +SKIP
+"""
+
+from diskmips.errors import (
+    ClosedIndexError,
+    DamagedIndexError,
+    DiskMipsError,
+    DuplicateIdError,
+    IndexExistsError,
+    IndexLockedError,
+    IndexNotFoundError,
+    InputError,
+    InputTypeError,
+    MissingExtraError,
+    NewerFormatError,
+    SourceNotFoundError,
+    StorageError,
+    UnknownIdError,
+)
+from diskmips.formats.options import ReadOptions
+from diskmips.index import Index, build, open
+from diskmips.query.hits import Hits
+from diskmips.schemes.options import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L2ALSH",
+    "ClosedIndexError",
+    "DamagedIndexError",
+    "DiskMipsError",
+    "DuplicateIdError",
+    "Hits",
+    "Index",
+    "IndexExistsError",
+    "IndexLockedError",
+    "IndexNotFoundError",
+    "InputError",
+    "InputTypeError",
+    "Learned",
+    "MissingExtraError",
+    "NewerFormatError",
+    "RangeL2ALSH",
+    "RangeLSH",
+    "ReadOptions",
+    "SignALSH",
+    "SimpleLSH",
+    "SourceNotFoundError",
+    "StorageError",
+    "UnknownIdError",
+    "build",
+    "open",
+]

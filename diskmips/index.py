@@ -1,0 +1,408 @@
+"""The public interface: `build`, `open` and `Index`. It validates, then delegates."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from diskmips.errors import ClosedIndexError, InputError, InputTypeError, UnknownIdError
+from diskmips.formats.batch import Source
+from diskmips.formats.ids import as_ids, as_list, join_ids
+from diskmips.formats.options import ReadOptions
+from diskmips.formats.sources import open_source
+from diskmips.kernels import select_kernel
+from diskmips.kernels.interface import Array, Kernel
+from diskmips.query.hits import Hits
+from diskmips.query.request import check_request, whole_number
+from diskmips.query.searcher import Searcher
+from diskmips.query.summary import summarize
+from diskmips.schemes.options import Scheme, make_scheme
+from diskmips.storage.manifest import DTYPES, METRICS
+from diskmips.storage.snapshot import Located, Snapshot
+from diskmips.write import operations
+from diskmips.write.draft import Draft
+from diskmips.write.id_lookup import show_id
+from diskmips.write.merging import worth_compacting
+from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
+
+if TYPE_CHECKING:
+    from diskmips.evaluation.recall import Evaluation
+
+PathLike = str | os.PathLike[str]
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
+_EXPORT_BATCH_BYTES = 8 << 20
+_DELETED_AT_ONCE = 1 << 18
+
+
+def index_root(path: PathLike) -> Path:
+    """The real path, so that a handle keeps its index when the working folder or a link changes."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(
+            f"An index's path must be a string or a Path, not {type(path).__name__}."
+        )
+    text = os.fsdecode(path)
+    if _URL.match(text):
+        raise InputError(
+            f"{text} is a URL, and an index lives on a local or mounted file system. "
+            "Build it in a folder and copy that, or mount the store."
+        )
+    if not text or "\0" in text:
+        raise InputError(f"{text!r} is not a path.")
+    return Path(os.path.realpath(os.path.expanduser(text)))
+
+
+def checked_choices(metric: Any, dtype: Any, scheme: Any, seed: Any) -> dict[str, Any]:
+    """What is fixed for the life of an index, as `operations.creating` takes it."""
+    with contextlib.suppress(TypeError, ValueError):
+        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    for name, value, choices in (("metric", metric, METRICS), ("dtype", dtype, DTYPES)):
+        if value not in choices:
+            raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    seed = whole_number("seed", seed, least=0)
+    if seed >= 1 << 64:
+        raise InputError(f"seed must be below 2**64, not {seed}.")
+    return {"metric": metric, "dtype": dtype, "scheme": make_scheme(scheme), "seed": seed}
+
+
+def build(
+    path: PathLike,
+    source: Any,
+    *,
+    ids: Any = None,
+    metadata: Any = None,
+    metric: str = "ip",
+    scheme: str | Scheme = "learned",
+    dtype: Any = "float32",
+    memory: str | int = DEFAULT_MEMORY,
+    sample_queries: Any = None,
+    seed: int = 0,
+    threads: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    read_options: ReadOptions | None = None,
+    lock_timeout: float = DEFAULT_LOCK_TIMEOUT,
+) -> Index:
+    """Build an index in the folder `path`, as one commit, and return it open.
+
+    `source` is an (n, dim) array, a file, a folder or list of files, a table, or an iterable of
+    batches, which is read once. `ids` are int64 values or strings; by default the source's own,
+    else row numbers. `metadata` maps column names to values, or holds one dict a row.
+    `sample_queries` are real queries on which to calibrate the recall.
+    """
+    root, choices = index_root(path), checked_choices(metric, dtype, scheme, seed)
+    settings = Settings.checked(memory, threads, progress, lock_timeout)
+    items = open_source(
+        source, ids=ids, metadata=metadata, options=read_options, batch_bytes=settings.batch_bytes
+    )
+    if not items.dim:
+        raise InputError(
+            "The source has no rows, so the dimension is unknown. "
+            "For an empty index, pass an array of shape (0, dim)."
+        )
+    with operations.creating(
+        root, settings, dim=items.dim, overwrite=overwrite, **choices
+    ) as draft:
+        if sample_queries is not None:
+            operations.keep_queries(
+                draft, open_source(sample_queries, role="queries", dim=items.dim)
+            )
+        draft.insert(items)
+        return Index(draft.commit(), settings.kernel, lock_timeout)
+
+
+def open(path: PathLike, *, lock_timeout: float = DEFAULT_LOCK_TIMEOUT) -> Index:
+    """Open the index in the folder `path`. A write waits `lock_timeout` seconds for another."""
+    return Index(Snapshot.latest(index_root(path)), select_kernel(), lock_timeout)
+
+
+def _reopen(path: str, lock_timeout: float) -> Index:
+    return open(path, lock_timeout=lock_timeout)
+
+
+class Index:
+    """A handle on one committed state of an index. Get one from `build` or `open`.
+
+    It sees its own writes, and those of others after `refresh`. Threads may share it, it survives
+    a fork, and its pickle holds the path.
+    """
+
+    def __init__(self, snapshot: Snapshot, kernel: Kernel, lock_timeout: float) -> None:
+        self.path = snapshot.root
+        self._kernel, self._lock_timeout = kernel, lock_timeout
+        # Replaced whole and never changed, so a search in progress keeps the state it began with.
+        self._current: Searcher | None = Searcher(snapshot, kernel)
+
+    @property
+    def _searcher(self) -> Searcher:
+        searcher = self._current
+        if searcher is None:
+            raise ClosedIndexError(f"This handle on {self.path} is closed. Open the index again.")
+        return searcher
+
+    def _move_to(self, snapshot: Snapshot) -> None:
+        searcher = self._current
+        if searcher and searcher.snapshot is not snapshot:
+            self._current = Searcher(snapshot, self._kernel)
+
+    @property
+    def dim(self) -> int:
+        return self._searcher.snapshot.manifest.dim
+
+    @property
+    def id_type(self) -> str | None:
+        """ "int" or "str", or None until the first item is added."""
+        return self._searcher.snapshot.manifest.id_type
+
+    def search(
+        self,
+        queries: Any,
+        k: int | None = 10,
+        *,
+        recall: float | None = None,
+        probe: int | None = None,
+        exact: bool = False,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Any = None,
+        min_score: float | None = None,
+        threads: int | None = None,
+    ) -> Hits:
+        """The k items of largest inner product with a query (dim,), or with each of (n, dim).
+
+        Effort, one at most: `recall` is the mean recall@k to reach (0.95 by default), `probe` a
+        number of items to score, and `exact` asks for the true answer.
+
+        `exclude` is one collection of ids for all queries, one for each, a mapping from a query's
+        row to its ids, or a SciPy sparse matrix whose columns are ids. `allow` holds the only ids
+        that may be returned. `where` holds conditions on metadata, as in
+        `{"genre": "jazz", "year": {">=": 1990}}`. `min_score` keeps scores at or above it; with
+        `k=None`, all of them.
+        """
+        request = check_request(k, recall, probe, exact, min_score, threads)
+        return self._searcher.search(queries, request, exclude, allow, where)
+
+    def search_batches(
+        self,
+        source: Any,
+        k: int | None = 10,
+        *,
+        recall: float | None = None,
+        probe: int | None = None,
+        exact: bool = False,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Any = None,
+        min_score: float | None = None,
+        threads: int | None = None,
+        read_options: ReadOptions | None = None,
+    ) -> Iterator[Hits]:
+        """Like `search`, for a source of queries of any size. All batches see one snapshot.
+
+        The rows of `exclude` run over the whole source. A mapping's keys are the queries' own ids
+        where they have them.
+        """
+        request = check_request(k, recall, probe, exact, min_score, threads)
+        queries = self._queries(source, read_options)
+        return self._searcher.search_batches(queries, request, exclude, allow, where)
+
+    def _queries(self, source: Any, read_options: ReadOptions | None) -> Source:
+        return open_source(source, options=read_options, role="queries", dim=self.dim)
+
+    def _located(self, ids: Any) -> tuple[int, list[Located]]:
+        snapshot = self._searcher.snapshot
+        wanted = as_ids(ids, snapshot.manifest.id_type)
+        located, found = list(snapshot.locate(wanted)), np.zeros(len(wanted), bool)
+        for part in located:
+            found[part.places] = True
+        if not found.all():
+            missing = show_id(as_list(wanted)[int(found.argmin())])
+            raise UnknownIdError(f"The id {missing} is not in {self.path}.")
+        return len(wanted), located
+
+    def get(self, ids: Any) -> Array:
+        """The stored vectors as float32, (n, dim); (dim,) for a lone id."""
+        count, located = self._located(ids)
+        vectors = np.empty((count, self.dim), np.float32)
+        for segment, places, _, rows in located:
+            vectors[places] = segment.vectors_at(rows)
+        return vectors[0] if np.isscalar(ids) else vectors
+
+    def metadata(self, ids: Any) -> Any:
+        """A dict for each id, in a list; one dict for a lone id."""
+        count, located = self._located(ids)
+        rows = np.empty(count, object)
+        for segment, places, ordinals, _ in located:
+            rows[places] = segment.metadata_at(ordinals)
+        return rows[0] if np.isscalar(ids) else rows.tolist()
+
+    @contextlib.contextmanager
+    def _writing(
+        self, memory: str | int = DEFAULT_MEMORY, threads: int | None = None, progress: bool = False
+    ) -> Iterator[Draft]:
+        settings = Settings.checked(memory, threads, progress, self._lock_timeout, self._kernel)
+        with operations.changing(self._searcher.snapshot, settings) as draft:
+            yield draft
+            self._move_to(draft.commit())
+
+    def add(
+        self,
+        source: Any,
+        *,
+        ids: Any = None,
+        metadata: Any = None,
+        memory: str | int = DEFAULT_MEMORY,
+        threads: int | None = None,
+        progress: bool = False,
+        read_options: ReadOptions | None = None,
+        return_ids: bool = True,
+    ) -> Any:
+        """Add items, as one commit, and return their ids. An id that exists is refused.
+
+        With `return_ids=False` it returns their number, which takes no memory.
+        """
+        with self._writing(memory, threads, progress) as draft:
+            return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=False)
+
+    def upsert(
+        self,
+        source: Any,
+        *,
+        ids: Any = None,
+        metadata: Any = None,
+        memory: str | int = DEFAULT_MEMORY,
+        threads: int | None = None,
+        progress: bool = False,
+        read_options: ReadOptions | None = None,
+        return_ids: bool = True,
+    ) -> Any:
+        """Like `add`, but an id that exists gets the new vector and the new metadata."""
+        with self._writing(memory, threads, progress) as draft:
+            return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=True)
+
+    def delete(self, ids: Any) -> int:
+        """Delete items, as one commit, and return how many. Unknown ids are passed over."""
+        with self._writing() as draft:
+            doomed = as_ids(ids, draft.snapshot.manifest.id_type)
+            starts = range(0, len(doomed), _DELETED_AT_ONCE)
+            return draft.delete(doomed[start : start + _DELETED_AT_ONCE] for start in starts)
+
+    def compact(
+        self,
+        *,
+        memory: str | int = DEFAULT_MEMORY,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        """Rewrite the live items as one segment, as one commit."""
+        with self._writing(memory, threads, progress) as draft:
+            operations.compact(draft)
+
+    def tune(
+        self,
+        queries: Any,
+        *,
+        threads: int | None = None,
+        progress: bool = False,
+        read_options: ReadOptions | None = None,
+    ) -> None:
+        """Recalibrate the recall on real queries, as one commit. A thousand or more is best."""
+        with self._writing(threads=threads, progress=progress) as draft:
+            operations.tune(draft, self._queries(queries, read_options))
+
+    def evaluate(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        threads: int | None = None,
+        read_options: ReadOptions | None = None,
+    ) -> Evaluation:
+        """Measure recall, probe and speed at several targets, against exact search."""
+        from diskmips.evaluation.recall import evaluate
+
+        return evaluate(self, self._queries(queries, read_options), k, threads=threads)
+
+    def verify(self, *, progress: bool = False) -> None:
+        """Check every byte on disk. Damage raises DamagedIndexError, which names the file."""
+        Snapshot.latest(self._searcher.snapshot.root).verify(progress)
+
+    def export(self, path: PathLike, *, format: str | None = None) -> None:
+        """Write the live items to a file, whose extension gives the format."""
+        from diskmips.formats.export import write_items
+
+        snapshot = self._searcher.snapshot
+        batches = snapshot.live_items(_EXPORT_BATCH_BYTES)
+        write_items(path, Source(batches, snapshot.count, snapshot.manifest.dim), format=format)
+
+    def info(self) -> dict[str, Any]:
+        """Counts, sizes, norm ranges, bucket balance and the calibrated curve."""
+        snapshot = self._searcher.snapshot
+        advice = worth_compacting(snapshot.manifest.segments)
+        return {**summarize(snapshot), "kernel": self._kernel.name, "compaction_helps": advice}
+
+    def refresh(self) -> None:
+        """Take up what other handles and processes have committed."""
+        self._move_to(Snapshot.latest(self.path, self._searcher.snapshot))
+
+    def close(self) -> None:
+        """Let go of the files. Searches in progress finish, and returned arrays stay valid."""
+        self._current = None
+
+    def __len__(self) -> int:
+        return self._searcher.snapshot.count
+
+    def __contains__(self, item: object) -> bool:
+        snapshot = self._searcher.snapshot
+        try:
+            wanted = as_ids([item], snapshot.manifest.id_type)
+        except InputError:
+            return False
+        return any(snapshot.locate(wanted))
+
+    def __enter__(self) -> Index:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (str(self._searcher.snapshot.root), self._lock_timeout)
+
+    def __repr__(self) -> str:
+        searcher = self._current
+        state = f"{searcher.snapshot.count:,} items" if searcher else "closed"
+        return f"<diskmips.Index {self.path}: {state}>"
+
+
+def _insert(
+    draft: Draft,
+    source: Any,
+    ids: Any,
+    metadata: Any,
+    read_options: ReadOptions | None,
+    return_ids: bool,
+    *,
+    replacing: bool,
+) -> Any:
+    manifest = draft.snapshot.manifest
+    items = open_source(
+        source,
+        ids=ids,
+        metadata=metadata,
+        options=read_options,
+        id_type=manifest.id_type,
+        batch_bytes=draft.settings.batch_bytes,
+        dim=manifest.dim,
+    )
+    written = operations.add(draft, items, replacing=replacing)
+    if not return_ids:
+        return sum(segment.record.count for segment in written)
+    pieces = [piece for segment in written for _, piece in segment.ids.pieces(1 << 30)]
+    added = join_ids(pieces, draft.snapshot.manifest.id_type)
+    return np.array(added, object) if isinstance(added, list) else added

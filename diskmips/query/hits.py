@@ -1,0 +1,87 @@
+"""What a search returns."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from diskmips.errors import InputTypeError, import_extra
+from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array
+
+
+class Hits:
+    """The best items for one query, or for each query of a batch.
+
+    For one query, `ids` and `scores` are 1-D and hold real hits only. For a batch they are
+    (queries, k): row i has `counts[i]` real hits, and its spare slots hold score -inf and id -1,
+    or None where ids are strings. Scores are float64 inner products, in descending order.
+
+    `query_ids` names the queries of a batch from `search_batches`: their own ids where the source
+    has them, else their row numbers in it.
+    """
+
+    __slots__ = ("_stats", "ids", "query_ids", "scores")
+
+    def __init__(self, ids: Array, scores: Array, stats: Array, query_ids: Any = None) -> None:
+        self.ids, self.scores, self._stats, self.query_ids = ids, scores, stats, query_ids
+
+    def _stat(self, column: int) -> Any:
+        return int(self._stats[column]) if self._stats.ndim == 1 else self._stats[:, column]
+
+    @property
+    def counts(self) -> Any:
+        """The number of real hits."""
+        return self._stat(COUNT)
+
+    @property
+    def probed(self) -> Any:
+        """The number of items scored, by sketch or exactly."""
+        return self._stat(PROBED)
+
+    @property
+    def reranked(self) -> Any:
+        """The number of vectors read."""
+        return self._stat(RERANKED)
+
+    def __len__(self) -> int:
+        """The number of queries of a batch, or of hits of one query."""
+        return len(self.ids)
+
+    def __getitem__(self, query: int) -> Hits:
+        if self.ids.ndim == 1:
+            raise InputTypeError("These are the hits of one query. Use their .ids and .scores.")
+        stats = self._stats[operator.index(query)]
+        return Hits(self.ids[query, : stats[COUNT]], self.scores[query, : stats[COUNT]], stats)
+
+    def __iter__(self) -> Iterator[Hits]:
+        return (self[query] for query in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Hits(ids={self.ids!r}, scores={self.scores!r})"
+
+    def _columns(self) -> dict[str, Array]:
+        ids, scores = np.atleast_2d(self.ids), np.atleast_2d(self.scores)
+        queries, ranks = np.nonzero(np.arange(ids.shape[1]) < np.reshape(self.counts, (-1, 1)))
+        names = queries
+        if self.query_ids is not None:
+            kind = object if isinstance(self.query_ids, list) else None
+            names = np.asarray(self.query_ids, kind)[queries]
+        ids, scores = ids[queries, ranks], scores[queries, ranks]
+        return {"query": names, "rank": ranks + 1, "id": ids, "score": scores}
+
+    def to_arrow(self) -> Any:
+        """A table with a row for each real hit: query, rank (from 1), id, score."""
+        arrow = import_extra("pyarrow", "arrow", "Hits.to_arrow")
+        return arrow.table(
+            {
+                name: arrow.array(values, arrow.string() if values.dtype == object else None)
+                for name, values in self._columns().items()
+            }
+        )
+
+    def to_pandas(self) -> Any:
+        """The table of `to_arrow` as a DataFrame."""
+        return import_extra("pandas", "pandas", "Hits.to_pandas").DataFrame(self._columns())

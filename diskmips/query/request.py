@@ -1,0 +1,81 @@
+"""The checked arguments of a search."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import os
+from typing import Any, NamedTuple
+
+from diskmips.errors import InputError, InputTypeError
+
+DEFAULT_RECALL = 0.95
+
+
+class Request(NamedTuple):
+    """One of `recall` and `probe` is set, or neither for an exact search."""
+
+    k: int | None
+    recall: float | None
+    probe: int | None
+    min_score: float
+    threads: int
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
+    if math.isnan(value):
+        raise InputError(f"{name} must be a number, not NaN.")
+    return float(value)
+
+
+def thread_count(threads: Any) -> int:
+    if threads is not None:
+        return whole_number("threads", threads)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def check_request(
+    k: Any, recall: Any, probe: Any, exact: Any, min_score: Any, threads: Any
+) -> Request:
+    try:
+        return _remembered(k, recall, probe, exact, min_score, threads)
+    except InputError:
+        raise
+    except TypeError:  # An argument that can't be hashed; the checks say which.
+        return _checked(k, recall, probe, exact, min_score, threads)
+
+
+def _checked(k: Any, recall: Any, probe: Any, exact: Any, min_score: Any, threads: Any) -> Request:
+    if (recall is not None) + (probe is not None) + bool(exact) > 1:
+        raise InputError("Give one of recall, probe and exact at most.")
+    if k is None and min_score is None:
+        raise InputError("Without k there is no end to the hits. Give k, min_score, or both.")
+    if recall is not None and not 0 < _number("recall", recall) <= 1:
+        raise InputError(f"recall must be above 0 and at most 1, such as 0.95, not {recall}.")
+    by_recall = probe is None and not exact
+    return Request(
+        None if k is None else whole_number("k", k),
+        float(recall or DEFAULT_RECALL) if by_recall else None,
+        None if probe is None else whole_number("probe", probe),
+        -math.inf if min_score is None else _number("min_score", min_score),
+        thread_count(threads),
+    )
+
+
+# The checks take longer than a small search.
+_remembered = functools.lru_cache(256, typed=True)(_checked)
+# A forked worker may be given other cores.
+os.register_at_fork(after_in_child=_remembered.cache_clear)

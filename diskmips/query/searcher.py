@@ -1,0 +1,197 @@
+"""Answers requests on one snapshot: checks the queries, applies filters, and names the hits."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from diskmips.errors import InputError
+from diskmips.formats.batch import Ids, Source
+from diskmips.formats.ids import as_ids
+from diskmips.formats.vectors import as_vectors
+from diskmips.kernels.interface import COUNT, Array, Exclusions, Found, Kernel, empty_found
+from diskmips.query.conditions import Condition, parse_where
+from diskmips.query.engine import Coding
+from diskmips.query.exclusions import Excluded
+from diskmips.query.hits import Hits
+from diskmips.query.planner import Planner
+from diskmips.query.request import Request
+from diskmips.query.selection import select_rows
+from diskmips.schemes.ranges import directions_of
+from diskmips.storage.snapshot import Snapshot
+
+_FLOAT32 = np.dtype(np.float32)
+_KEPT_FILTERS = 8
+# A k beyond the index's size only adds spare slots. Past this many they are left off.
+_WIDEST_PADDING = 1 << 16
+_FIRST_K = 16
+
+
+class Searcher:
+    def __init__(self, snapshot: Snapshot, kernel: Kernel) -> None:
+        self.snapshot, self.kernel = snapshot, kernel
+        manifest = snapshot.manifest
+        self._dim, self._id_type = manifest.dim, manifest.id_type
+        self._cosine = manifest.metric == "cosine"
+        self._planners: dict[tuple[Condition, ...], Planner] = {}
+        # A string id's label is its item's place among all segments, in order of arrival.
+        self._first_labels = [record.first_id or 0 for record in manifest.segments]
+        if self._id_type == "str":
+            counts = [record.count for record in manifest.segments]
+            self._first_labels = [0, *itertools.accumulate(counts)][:-1]
+
+    @functools.cached_property
+    def _coding(self) -> Coding:
+        return Coding(self.snapshot, self.kernel)
+
+    def search(self, queries: Any, request: Request, exclude: Any, allow: Any, where: Any) -> Hits:
+        vectors, single = self._checked(queries)
+        planner, excluded = self._filtered(exclude, allow, where)
+        exclusions = None
+        if excluded:
+            excluded.check_count(len(vectors))
+            exclusions = excluded.for_queries(0, len(vectors), None, self._labels_of)
+        try:
+            labels, scores, stats = self._found(planner, vectors, request, exclusions)
+        except InputError:
+            as_vectors(vectors, "the queries")  # Says more about a NaN than the kernel does.
+            raise
+        if not single:
+            return self._batch_hits(Found(labels, scores, stats), request.k)
+        stats = stats[0]
+        count = stats[COUNT]
+        return Hits(self._ids_of(labels[0, :count]), scores[0, :count], stats)
+
+    def search_batches(
+        self, source: Source, request: Request, exclude: Any, allow: Any, where: Any
+    ) -> Iterator[Hits]:
+        planner, excluded = self._filtered(exclude, allow, where)
+
+        def answers() -> Iterator[Hits]:
+            start = 0
+            size = max(1, (1 << 20) // (request.k or 1024))
+            for batch in source.batches:
+                self.snapshot.manifest.check_dimension(batch.vectors.shape[1], batch.origin)
+                for first in range(0, len(batch.vectors), size):
+                    vectors, _ = self._checked(batch.vectors[first : first + size])
+                    names = None if batch.ids is None else batch.ids[first : first + size]
+                    exclusions = None
+                    if excluded:
+                        excluded.check_count(start + len(vectors), complete=False)
+                        exclusions = excluded.for_queries(
+                            start, len(vectors), names, self._labels_of
+                        )
+                    found = self._found(planner, vectors, request, exclusions)
+                    hits = self._batch_hits(found, request.k)
+                    hits.query_ids = np.arange(start, start + len(hits)) if names is None else names
+                    start += len(vectors)
+                    yield hits
+            if excluded:
+                excluded.check_count(start)
+
+        return answers()
+
+    def _checked(self, queries: Any) -> tuple[Array, bool]:
+        """The queries as (n, dim) float32, and whether a lone vector was given."""
+        # The kernel finds a NaN itself, and faster.
+        ready = type(queries) is np.ndarray and queries.dtype is _FLOAT32 and queries.flags.carray
+        if ready and 1 <= queries.ndim <= 2 and not self._cosine and self._coding.signs is not None:
+            single = queries.ndim == 1
+            vectors = queries[None] if single else queries
+        else:
+            vectors = as_vectors(queries, "the queries")
+            single = len(vectors) == 1 and np.ndim(queries) == 1
+        if vectors.shape[1] != self._dim:
+            self.snapshot.manifest.check_dimension(vectors.shape[1], "the queries")
+        return directions_of(vectors) if self._cosine else vectors, single
+
+    def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, Excluded | None]:
+        conditions = () if where is None else parse_where(where, self.snapshot.columns)
+        excluded = None if exclude is None else Excluded(exclude, self._id_type)
+        masked = None
+        if (
+            excluded
+            and excluded.shared is not None
+            and 64 * len(excluded.shared) > self.snapshot.count
+        ):
+            # So many ids are better looked up once than checked by every query.
+            masked, excluded = excluded.shared, None
+        if allow is not None or masked is not None:
+            allowed = None if allow is None else as_ids(allow, self._id_type)
+            return self._new_planner(conditions, allowed, masked), excluded
+        planner = self._planners.get(conditions)
+        if planner is None:
+            planner = self._new_planner(conditions)
+            recent = list(self._planners.items())[1 - _KEPT_FILTERS :]
+            self._planners = dict([*recent, (conditions, planner)])
+        return planner, excluded
+
+    def _new_planner(
+        self,
+        conditions: tuple[Condition, ...],
+        allowed: Ids | None = None,
+        masked: Ids | None = None,
+    ) -> Planner:
+        selection = select_rows(self.snapshot, conditions, allowed, masked)
+        return Planner(self._coding, self.snapshot.segments, selection, self._first_labels)
+
+    def _found(
+        self, planner: Planner, vectors: Array, request: Request, exclusions: Exclusions | None
+    ) -> Found:
+        most = planner.qualifying if request.k is None else min(request.k, planner.qualifying)
+        if not most:
+            as_vectors(vectors, "the queries")
+        if request.min_score == -np.inf:
+            return planner.search(vectors, most, request, exclusions)
+        # A threshold's hits are a top k of unknown k, so k grows until some slots stay empty.
+        k = min(_FIRST_K, most)
+        found = planner.search(vectors, k, request, exclusions)
+        while k < most and len(full := np.flatnonzero(found.stats[:, COUNT] == k)):
+            k = min(4 * k, most)
+            own = exclusions and exclusions._replace(spans=exclusions.spans[full])
+            found = _widened(found, k)
+            for whole, part in zip(
+                found, planner.search(vectors[full], k, request, own), strict=True
+            ):
+                whole[full] = part
+        return found
+
+    def _batch_hits(self, found: Found, k: int | None) -> Hits:
+        if k is None or k > max(self.snapshot.count, _WIDEST_PADDING):
+            k = int(found.stats[:, COUNT].max(initial=0))
+        if k != found.scores.shape[1]:
+            found = _widened(found, k)
+        return Hits(self._ids_of(found.labels), found.scores, found.stats)
+
+    def _labels_of(self, ids: Ids) -> Array:
+        """An unknown string gets -1, which no item with a string id has."""
+        if not isinstance(ids, list):
+            return ids
+        labels = np.full(len(ids), -1)
+        for segment, places, ordinals, _ in self.snapshot.locate(ids):
+            labels[places] = self._first_labels[self.snapshot.segments.index(segment)] + ordinals
+        return labels
+
+    def _ids_of(self, labels: Array) -> Array:
+        if self._id_type != "str":
+            return labels
+        distinct, inverse = np.unique(labels, return_inverse=True)
+        ids = np.full(len(distinct), None, object)
+        bounds = [*np.searchsorted(distinct, self._first_labels).tolist(), len(distinct)]
+        for place, (start, stop) in enumerate(itertools.pairwise(bounds)):
+            if start < stop:
+                ordinals = distinct[start:stop] - self._first_labels[place]
+                ids[start:stop] = self.snapshot.segments[place].ids.take(ordinals)
+        return ids[inverse].reshape(labels.shape)
+
+
+def _widened(found: Found, k: int) -> Found:
+    """With exactly k slots a query."""
+    resized = empty_found(len(found.stats), k)._replace(stats=found.stats)
+    common = min(k, found.scores.shape[1])
+    resized.labels[:, :common], resized.scores[:, :common] = (x[:, :common] for x in found[:2])
+    return resized

@@ -1,0 +1,97 @@
+"""What `info` reports about a snapshot."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from diskmips.query.curve import Curve
+from diskmips.storage.manifest import FORMAT_VERSION, MANIFEST, encode_manifest
+from diskmips.storage.segment import Segment
+from diskmips.storage.snapshot import Snapshot
+
+_SHOWN_KS = (1, 10, 100)
+_SHOWN_RECALLS = (0.8, 0.9, 0.95, 0.99)
+# The start of a file's name, and the part of the index that it counts towards.
+_PARTS = {
+    "vectors": "vectors",
+    "buckets": "buckets",
+    "id": "ids",
+    "ordinals": "ids",
+    "rows": "ids",
+    "metadata": "metadata",
+    "columns": "metadata",
+    "deleted": "deletions",
+}
+
+
+def summarize(snapshot: Snapshot) -> dict[str, Any]:
+    """Plain values only, so that it can be written as JSON."""
+    manifest = snapshot.manifest
+    sizes: Counter[str] = Counter()
+    for name, size, _ in [
+        *(r for _, r in manifest.files()),
+        (MANIFEST, len(encode_manifest(manifest)), 0),
+    ]:
+        sizes[
+            next((part for start, part in _PARTS.items() if name.startswith(start)), "planner")
+        ] += size
+    deleted = sum(record.deleted for record in manifest.segments)
+    queries = snapshot.real_queries
+    return {
+        "path": str(snapshot.root),
+        "format_version": FORMAT_VERSION,
+        "generation": manifest.generation,
+        "count": snapshot.count,
+        "deleted": deleted,
+        "deleted_share": deleted / max(1, deleted + snapshot.count),
+        "dim": manifest.dim,
+        "metric": manifest.metric,
+        "dtype": manifest.dtype,
+        "id_type": manifest.id_type,
+        "scheme": manifest.scheme["name"],
+        "scheme_options": {key: value for key, value in manifest.scheme.items() if key != "name"},
+        "segments": len(manifest.segments),
+        "bytes": sum(sizes.values()),
+        "bytes_by_part": dict(sizes.most_common()),
+        "columns": snapshot.columns,
+        "tuned_on": 0 if queries is None else len(queries),
+        "curve": [
+            {"k": k, "recall": recall, "probe": _probe(snapshot, k, recall)}
+            for k in _SHOWN_KS
+            for recall in _SHOWN_RECALLS
+        ],
+        "segment_details": [_details(segment) for segment in snapshot.segments],
+    }
+
+
+def _probe(snapshot: Snapshot, k: int, recall: float) -> int:
+    return sum(
+        min(record.live, Curve(**record.curve).probe(k, recall)) if record.curve else record.live
+        for record in snapshot.manifest.segments
+    )
+
+
+def _details(segment: Segment) -> dict[str, Any]:
+    record, sizes = segment.record, segment.arrays.directory["count"]
+    # A hashed segment can have as many buckets as items.
+    some = np.sort(sizes[:: len(sizes) // 1_000_000 + 1])
+    return {
+        "name": record.name,
+        "count": record.live,
+        "deleted": record.deleted,
+        "optimism": record.optimism,
+        "ranges": [
+            {"range": number, **norm_range._asdict()}
+            for number, norm_range in enumerate(record.ranges)
+            if norm_range.items
+        ],
+        "buckets": {
+            "count": len(sizes),
+            "smallest": int(sizes.min()),
+            "median": int(some[len(some) // 2]),
+            "largest": int(sizes.max()),
+        },
+    }

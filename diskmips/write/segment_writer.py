@@ -1,0 +1,107 @@
+"""Turns batches into one sealed segment: stage, check the ids, lay out, seal, calibrate."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from diskmips.formats.batch import Batch
+from diskmips.progress import stage
+from diskmips.query.engine import Coding
+from diskmips.storage import disk
+from diskmips.storage.arrays import MappedFile
+from diskmips.storage.checksums import seal_file
+from diskmips.storage.ids import IdColumn
+from diskmips.storage.manifest import SEGMENTS, SegmentRecord
+from diskmips.storage.segment import Segment
+from diskmips.storage.snapshot import Snapshot
+from diskmips.storage.transaction import SPILL, unique_name
+from diskmips.write.calibration import calibrate
+from diskmips.write.hashed_layout import HashedLayout
+from diskmips.write.id_lookup import write_lookup
+from diskmips.write.layout import Layout, lay_out
+from diskmips.write.learned_layout import LearnedLayout
+from diskmips.write.settings import Settings
+from diskmips.write.staging import Staged
+
+# A segment ends with the batch that reaches this, well before its 31-bit rows run out.
+SEGMENT_ITEMS = 1 << 30
+
+
+def write_segments(
+    snapshot: Snapshot,
+    batches: Iterator[Batch],
+    settings: Settings,
+    expected: int | None = None,
+    check_ids: Callable[[IdColumn], None] | None = None,
+) -> Iterator[Segment]:
+    """Write batches that have ids, as segments that no manifest names yet.
+
+    `snapshot` gives the index's settings and its other segments. `check_ids` sees a segment's ids
+    before the long part of its work. The caller's transaction removes what a failure leaves.
+    """
+    for first in batches:
+        yield _write_segment(
+            snapshot, itertools.chain([first], batches), settings, expected, check_ids
+        )
+
+
+def _write_segment(
+    snapshot: Snapshot,
+    batches: Iterator[Batch],
+    settings: Settings,
+    expected: int | None,
+    check_ids: Callable[[IdColumn], None] | None,
+) -> Segment:
+    manifest, name = snapshot.manifest, unique_name()
+    folder, spill = snapshot.root / SEGMENTS / name, snapshot.root / SPILL / name
+    disk.make_folder(folder)
+    disk.make_folder(spill)
+    rng = np.random.default_rng([manifest.seed, len(manifest.segments)])
+
+    staged = Staged(folder, spill, manifest, settings, rng)
+    with stage(settings.progress, "Reading", expected) as advance:
+        for batch in batches:
+            staged.append(batch)
+            advance(len(batch.vectors))
+            if staged.count >= SEGMENT_ITEMS:
+                break
+    staged.ids.finish()
+    record = SegmentRecord(
+        name, staged.count, staged.ids.first_id, columns=staged.metadata.finish(staged.count)
+    )
+    ids = IdColumn(
+        lambda file: MappedFile(folder / file), manifest.id_type, record.count, record.first_id
+    )
+    write_lookup(folder, spill, ids, settings)
+    if check_ids:
+        check_ids(ids)
+
+    coding = Coding(snapshot, settings.kernel)
+    real_queries = snapshot.real_queries
+    layout: Layout
+    if coding.hasher:
+        layout = HashedLayout(folder, staged, coding.hasher, settings)
+    else:
+        assert coding.signs is not None
+        layout = LearnedLayout(folder, staged, coding.signs, real_queries, settings, rng)
+    with closing(layout):
+        record = replace(
+            record, ranges=lay_out(folder, staged, layout, settings), scale=layout.scale
+        )
+    del staged, layout
+    disk.remove(spill)
+
+    paths = sorted(folder.iterdir())
+    with stage(
+        settings.progress, "Sealing", sum(p.stat().st_size for p in paths), "bytes"
+    ) as advance:
+        record = replace(record, files=[seal_file(path, advance) for path in paths])
+    disk.sync(folder)
+    disk.sync(folder.parent)
+    segment = Segment(snapshot.root, manifest, record)
+    return segment.updated(calibrate(segment, snapshot, coding, settings, real_queries))

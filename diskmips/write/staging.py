@@ -1,0 +1,140 @@
+"""The one pass over a source. Ids and metadata go straight to the segment, vectors to the spill."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from diskmips.errors import InputError
+from diskmips.formats.batch import Batch
+from diskmips.kernels.interface import Array
+from diskmips.schemes.ranges import norms_of
+from diskmips.storage import disk
+from diskmips.storage.arrays import ArrayWriter
+from diskmips.storage.ids import IdWriter
+from diskmips.storage.manifest import Manifest
+from diskmips.storage.metadata import MetadataWriter
+from diskmips.write.settings import Settings
+
+TAG = np.dtype([("norm", "<f8"), ("ordinal", "<u4"), ("cell", "<u4")])
+_MOST_SAMPLED = 1 << 16
+# Sorting a part's rows takes this much memory for each, whatever the dimension.
+_WORKING_BYTES_A_ROW = 160
+
+
+class Rows(NamedTuple):
+    vectors: Array
+    tags: Array
+
+
+class Part:
+    """Spilled rows. They are read through a map, so they take no memory of the process's own."""
+
+    def __init__(self, path: Path, dtype: str, dim: int) -> None:
+        self._vectors = ArrayWriter(path.with_suffix(".vectors"), dtype, (dim,), lasting=False)
+        self._tags = ArrayWriter(path.with_suffix(".tags"), TAG, lasting=False)
+
+    def __len__(self) -> int:
+        return self._tags.count
+
+    def append(self, vectors: Array, tags: Array) -> None:
+        self._vectors.append(vectors)
+        self._tags.append(tags)
+
+    def tags(self) -> Array:
+        return self._tags.read()
+
+    def consume(self) -> Rows:
+        """The rows, for the last time: their space comes back when the arrays are dropped."""
+        rows = Rows(self._vectors.read(), self._tags.read())
+        disk.remove(self._vectors.path)
+        disk.remove(self._tags.path)
+        return rows
+
+
+class Staged:
+    def __init__(
+        self,
+        folder: Path,
+        spill: Path,
+        manifest: Manifest,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        assert manifest.id_type
+        self.spill, self.dim, self.dtype = spill, manifest.dim, manifest.dtype
+        self.ids = IdWriter(folder, manifest.id_type)
+        self.metadata = MetadataWriter(folder, spill)
+        self.count = 0
+        self.smallest_norm, self.least_positive_norm, self.largest_norm = np.inf, np.inf, 0.0
+        self.chunks: list[Part] = []
+        row_bytes = self.dim * np.dtype(self.dtype).itemsize
+        self.part_rows = max(64, settings.memory // max(row_bytes, _WORKING_BYTES_A_ROW))
+        self.piece_rows = max(16, settings.batch_bytes // max(4 * self.dim, 64))
+        self._rng = rng
+        # Pages of these that are never written take no memory.
+        sampled = min(_MOST_SAMPLED, max(256, settings.memory // 8 // row_bytes))
+        self._sample = Rows(np.empty((sampled, self.dim), self.dtype), np.empty(sampled, TAG))
+
+    @property
+    def sample(self) -> Rows:
+        """An even random sample of the rows."""
+        return Rows(*(array[: self.count] for array in self._sample))
+
+    def append(self, batch: Batch) -> None:
+        assert batch.ids is not None
+        vectors = self._as_stored(batch)
+        self.ids.append(batch.ids)
+        self.metadata.append(batch, self.count)
+        tags = np.zeros(len(vectors), TAG)
+        norms = tags["norm"] = norms_of(vectors)
+        tags["ordinal"] = np.arange(self.count, self.count + len(tags))
+        self.smallest_norm = min(self.smallest_norm, float(norms.min()))
+        self.least_positive_norm = float(
+            norms.min(where=norms > 0, initial=self.least_positive_norm)
+        )
+        self.largest_norm = max(self.largest_norm, float(norms.max()))
+        self._resample(vectors, tags)
+        self.count += len(tags)
+        while len(tags):
+            if not self.chunks or len(self.chunks[-1]) == self.part_rows:
+                self.chunks.append(
+                    Part(self.spill / f"chunk-{len(self.chunks)}", self.dtype, self.dim)
+                )
+            room = self.part_rows - len(self.chunks[-1])
+            self.chunks[-1].append(vectors[:room], tags[:room])
+            vectors, tags = vectors[room:], tags[room:]
+
+    def _as_stored(self, batch: Batch) -> Array:
+        if self.dtype == "float32":
+            return batch.vectors
+        with np.errstate(over="ignore"):
+            vectors = batch.vectors.astype(np.float16)
+        overflowed = np.isinf(vectors)
+        if overflowed.any():
+            row, column = np.argwhere(overflowed)[0].tolist()
+            raise InputError(
+                f"Dimension {column} in {batch.place(row)} is {batch.vectors[row, column]:g}, and "
+                "float16 holds 65504 at most. Store float32, or scale the vectors down."
+            )
+        return vectors
+
+    def _resample(self, vectors: Array, tags: Array) -> None:
+        """Reservoir sampling, with one draw a row so that batch sizes don't change the index."""
+        size, ordinals = len(self._sample.tags), tags["ordinal"].astype(np.int64)
+        drawn = (self._rng.random(len(tags)) * (ordinals + 1)).astype(np.int64)
+        slots = np.where(ordinals < size, ordinals, drawn)
+        taken = np.flatnonzero(slots < size)
+        self._sample.vectors[slots[taken]], self._sample.tags[slots[taken]] = (
+            vectors[taken],
+            tags[taken],
+        )
+
+    def tag_pieces(self) -> Iterator[Array]:
+        for chunk in self.chunks:
+            tags = chunk.tags()
+            for start in range(0, len(tags), self.piece_rows):
+                yield tags[start : start + self.piece_rows]
