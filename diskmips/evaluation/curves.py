@@ -1,0 +1,59 @@
+"""Recall against items probed: the curve on which the paper compares schemes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from diskmips.evaluation.truth import recalls
+from diskmips.kernels.interface import Array
+from diskmips.query.hits import Hits
+from diskmips.schemes.options import SCHEMES
+
+if TYPE_CHECKING:
+    from diskmips.index import Index
+
+_GROWTH = 1.5
+# Past this recall a step costs as much as a scan, and adds little to the picture.
+_ENOUGH_RECALL = 0.98
+COLOURS = dict(zip(SCHEMES, ("black", "C3", "C0", "C2", "C1", "C4"), strict=True))
+
+
+@dataclass(frozen=True)
+class ProbeCurve:
+    """Mean items probed and mean recall, at rising budgets. It ends at recall 1."""
+
+    probed: list[float]
+    recall: list[float]
+
+    def probed_at(self, target: float) -> float:
+        """Interpolated between the budgets on either side, on a logarithmic scale."""
+        last = next(place for place, recall in enumerate(self.recall) if recall >= target)
+        span = slice(max(last - 1, 0), last + 1)
+        return math.exp(np.interp(target, self.recall[span], np.log(self.probed[span])))
+
+    def draw(self, axes: Any, label: str, **style: Any) -> None:
+        axes.plot(self.probed, self.recall, label=label, **style)
+        axes.set(xscale="log", ylim=(0, 1.02))
+        axes.grid(True, alpha=0.3)
+
+
+def budgets(k: int, count: int) -> list[int]:
+    """From k up to, but short of, all the items."""
+    steps = math.ceil(math.log(count / k, _GROWTH))
+    return sorted({int(k * _GROWTH**step) for step in range(steps)} - {count})
+
+
+def probe_curve(index: Index, queries: Array, truth: Hits, threads: int | None) -> ProbeCurve:
+    """A bucket is probed whole, so a search can probe many more items than its budget."""
+    k, probed, recall = truth.scores.shape[1], [], []
+    for budget in budgets(k, len(index)):
+        hits = index.search(queries, k, probe=budget, threads=threads)
+        probed.append(float(hits.probed.mean()))
+        recall.append(float(recalls(hits, truth).mean()))
+        if recall[-1] >= _ENOUGH_RECALL:
+            break
+    return ProbeCurve([*probed, float(len(index))], [*recall, 1.0])

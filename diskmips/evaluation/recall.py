@@ -1,0 +1,150 @@
+"""What each recall target of an index really gives and costs, measured against exact search."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from diskmips.errors import InputError
+from diskmips.evaluation.report import Report, Table, new_figure, queries_used
+from diskmips.evaluation.truth import recalls, sample_queries
+from diskmips.formats.batch import Source
+from diskmips.kernels.interface import Array
+from diskmips.query.hits import Hits
+from diskmips.query.request import DEFAULT_RECALL, thread_count, whole_number
+
+if TYPE_CHECKING:
+    from diskmips.index import Index
+
+TARGETS = tuple(sorted({0.8, 0.9, DEFAULT_RECALL, 0.99}))
+MOST_QUERIES = 2000
+# A timing is repeated until it has taken this long, or has been made this often.
+_TIMING_SECONDS, _BATCH_REPEATS, _SINGLE_REPEATS = 0.3, 5, 200
+
+
+@dataclass(frozen=True)
+class Effort:
+    """One way to search. `target` is None for exact search; `probed` is a mean over the queries.
+
+    `queries_per_second` is for all the queries as one batch, and `single_query_ms` is the median
+    of calls with one query. Both are warm.
+    """
+
+    target: float | None
+    recall: float
+    standard_error: float
+    probed: float
+    queries_per_second: float
+    single_query_ms: float
+
+    @property
+    def label(self) -> str:
+        if self.target is None:
+            return "exact"
+        return f"{self.target:g}" + " (default)" * (self.target == DEFAULT_RECALL)
+
+
+@dataclass(frozen=True)
+class Evaluation(Report):
+    scheme: str
+    kernel: str
+    count: int
+    k: int
+    threads: int
+    queries: int
+    queries_given: int
+    targets: list[Effort]
+    exact: Effort
+
+    @property
+    def recall(self) -> float:
+        """The measured recall of a search with no options."""
+        return next(effort.recall for effort in self.targets if effort.target == DEFAULT_RECALL)
+
+    @property
+    def _title(self) -> str:
+        return (
+            f"Recall@{self.k} on {queries_used(self.queries, self.queries_given)}: "
+            f"{self.count:,} items, {self.scheme}, {self.threads} thread{'s' * (self.threads > 1)}"
+        )
+
+    def tables(self) -> list[Table]:
+        headers = ["target", "recall", "probed", "of items", "queries/s", "vs exact", "one query"]
+        rows = [
+            [
+                effort.label,
+                f"{effort.recall:.3f} ± {effort.standard_error:.3f}",
+                f"{effort.probed:,.0f}",
+                f"{effort.probed / self.count:.1%}",
+                f"{effort.queries_per_second:,.0f}",
+                f"{effort.queries_per_second / self.exact.queries_per_second:.1f}x",
+                f"{effort.single_query_ms:.3f} ms",
+            ]
+            for effort in [*self.targets, self.exact]
+        ]
+        return [Table(self._title, headers, rows)]
+
+    def figure(self) -> Any:
+        figure = new_figure(9, 3.8)
+        figure.suptitle(self._title)
+        promise, speed = figure.subplots(1, 2)
+        asked = [effort.target for effort in self.targets]
+        measured = [effort.recall for effort in self.targets]
+        errors = [effort.standard_error for effort in self.targets]
+        promise.plot([TARGETS[0], 1], [TARGETS[0], 1], ":", color="grey", label="as asked")
+        promise.errorbar(asked, measured, errors, marker="o", capsize=3, label="measured")
+        promise.set(xlabel="recall asked for", ylabel="recall measured")
+        rates = [effort.queries_per_second for effort in self.targets]
+        speed.plot(measured, rates, marker="o", label="recall targets")
+        speed.plot(1, self.exact.queries_per_second, "s", color="black", label="exact")
+        speed.set(xlabel="recall measured", ylabel="queries a second", ylim=0)
+        for axes in (promise, speed):
+            axes.grid(alpha=0.3)
+            axes.legend()
+        return figure
+
+
+def evaluate(index: Index, source: Source, k: int, *, threads: int | None = None) -> Evaluation:
+    """Search the queries, or a sample of `MOST_QUERIES`, at each of `TARGETS` and exactly."""
+    k, threads = min(whole_number("k", k), len(index)), thread_count(threads)
+    if not k:
+        raise InputError(f"{index.path} holds no items, so there is no recall to measure.")
+    queries, given = sample_queries(source, MOST_QUERIES, k)
+    truth, exact = _measure(index, queries, k, None, threads, None)
+    targets = [_measure(index, queries, k, target, threads, truth)[1] for target in TARGETS]
+    info = index.info()
+    return Evaluation(
+        info["scheme"], info["kernel"], len(index), k, threads, len(queries), given, targets, exact
+    )
+
+
+def _measure(
+    index: Index, queries: Array, k: int, target: float | None, threads: int, truth: Hits | None
+) -> tuple[Hits, Effort]:
+    def timed(calls: list[Array]) -> tuple[Hits, list[float]]:
+        seconds: list[float] = []
+        for call in calls:
+            start = time.perf_counter()
+            hits = index.search(call, k, recall=target, exact=target is None, threads=threads)
+            seconds.append(time.perf_counter() - start)
+            if sum(seconds) > _TIMING_SECONDS:
+                break
+        return hits, seconds
+
+    # Brings in the pages that most queries read.
+    timed([queries[: len(queries) // 8 + 1]])
+    hits, batches = timed([queries] * _BATCH_REPEATS)
+    _, singles = timed(list(queries[:_SINGLE_REPEATS]))
+    each = recalls(hits, hits if truth is None else truth)
+    return hits, Effort(
+        target=target,
+        recall=float(each.mean()),
+        standard_error=float(each.std()) / math.sqrt(len(each)),
+        probed=float(hits.probed.mean()),
+        queries_per_second=len(queries) / min(batches),
+        single_query_ms=1000 * float(np.median(singles)),
+    )
