@@ -105,13 +105,7 @@ def _plain(value: Any, depth: int, place: str) -> Any:
     if pandas is not None and (value is pandas.NA or value is pandas.NaT):
         return None
     if isinstance(value, np.generic | np.ndarray):
-        if value.dtype.kind == "M" and np.datetime_data(value.dtype)[0] not in "YMWD":
-            value = value.astype("datetime64[us]")  # Finer units would come out as integers.
-        elif value.dtype.kind == "m":
-            value = value / np.timedelta64(1, "s")
-        elif value.dtype.kind == "f":
-            value = value.astype(np.float64)
-        return _plain(value.tolist(), depth, place)
+        return _plain(_from_numpy(value), depth, place)
     if hasattr(value, "as_py"):
         return _plain(value.as_py(), depth, place)
     if hasattr(value, "to_pydatetime"):
@@ -132,3 +126,13 @@ def _plain(value: Any, depth: int, place: str) -> Any:
     if isinstance(value, UUID | dt.time):
         return str(value)
     return value
+
+
+def _from_numpy(value: Any) -> Any:
+    if value.dtype.kind == "M" and np.datetime_data(value.dtype)[0] not in "YMWD":
+        value = value.astype("datetime64[us]")  # Finer units would come out as integers.
+    elif value.dtype.kind == "m":
+        value = value / np.timedelta64(1, "s")
+    elif value.dtype.kind == "f":
+        value = value.astype(np.float64)
+    return value.tolist()

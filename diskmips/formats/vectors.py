@@ -77,7 +77,7 @@ def _numeric_array(values: Any, origin: str, place: Place) -> NDArray[Any]:
     if hasattr(values, "toarray"):
         values = values.toarray()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError) as error:

@@ -62,14 +62,14 @@ def write_items(path: str | os.PathLike[str], source: Source, *, format: str | N
                 write_arrow(file, table, source.dim or 1, is_parquet=format == "parquet")
 
 
-def _write_npy_header(file: IO[bytes], dtype: str, shape: tuple[int | None, ...]) -> None:
+def write_npy_header(file: IO[bytes], dtype: str, shape: tuple[int | None, ...]) -> None:
     np.lib.format.write_array_header_1_0(
         file, {"descr": dtype, "fortran_order": False, "shape": shape}
     )
 
 
 def _write_vectors(file: IO[bytes], batches: Iterator[Batch], source: Source) -> None:
-    _write_npy_header(file, "<f4", (source.count, source.dim))
+    write_npy_header(file, "<f4", (source.count, source.dim))
     for batch in batches:
         file.write(batch.vectors.astype("<f4", copy=False).tobytes())
 
@@ -94,14 +94,16 @@ def _write_json_lines(file: IO[bytes], batches: Iterator[Batch]) -> None:
             file.write(f'{{"id":{tagged_json.dumps(id_)},"vector":{vector}{nested}}}\n'.encode())
 
 
-def _write_delimited(file: IO[bytes], table: ExportTable, delimiter: str) -> None:
-    def cell(value: Any) -> str:
-        text = "" if value is None else str(value)
-        is_plain = text == text.strip() and not any(mark in text for mark in '"\r\n,;\t|')
-        return text if is_plain else '"' + text.replace('"', '""') + '"'
+def delimited_cell(value: Any) -> str:
+    """Quoted wherever a reader could take some of it for a delimiter or for padding."""
+    text = "" if value is None else str(value)
+    is_plain = text == text.strip() and not any(mark in text for mark in '"\r\n,;\t|')
+    return text if is_plain else '"' + text.replace('"', '""') + '"'
 
+
+def _write_delimited(file: IO[bytes], table: ExportTable, delimiter: str) -> None:
     def write_row(values: Any) -> None:
-        file.write((delimiter.join(map(cell, values)) + "\n").encode())
+        file.write((delimiter.join(map(delimited_cell, values)) + "\n").encode())
 
     write_row([table.id_name, "vector", *table.column_types])
     for batch in table.batches():
@@ -117,7 +119,7 @@ def _write_npz(file: IO[bytes], table: ExportTable, source: Source) -> None:
         id_type = np.dtype("<i8" if table.id_type == "int" else f"<U{table.longest_id}")
         suffix = JSON_SUFFIX if table.id_name.endswith(JSON_SUFFIX) else ""
         with archive.open(f"ids{suffix}.npy", "w", force_zip64=True) as member:
-            _write_npy_header(member, id_type.str, (source.count,))
+            write_npy_header(member, id_type.str, (source.count,))
             step = max(1, _ID_SLICE_BYTES // id_type.itemsize)
             for ids in map(table.ids, table.batches()):
                 for start in range(0, len(ids), step):

@@ -9,7 +9,7 @@ from diskmips.errors import import_extra
 from diskmips.formats.export.table import ExportTable
 from diskmips.formats.tables.arrow import pa
 
-_ARROW_TYPES = {
+ARROW_TYPES = {
     bool: pa.bool_(),
     int: pa.int64(),
     float: pa.float64(),
@@ -25,7 +25,7 @@ def write_arrow(file: IO[bytes], table: ExportTable, dim: int, is_parquet: bool)
         [
             (table.id_name, pa.int64() if table.id_type == "int" else pa.string()),
             ("vector", pa.list_(pa.float32(), dim)),
-            *((name, _ARROW_TYPES[kind]) for name, kind in table.column_types.items()),
+            *((name, ARROW_TYPES[kind]) for name, kind in table.column_types.items()),
         ]
     )
     if is_parquet:

@@ -109,12 +109,10 @@ def _holds_data(row: Sequence[str]) -> bool:
 def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) -> bool:
     """A line above the table. A row with a missing cell must never pass for one."""
     filled = [cell for cell in row if cell]
-    if len(filled) > 1 and len(row) >= width - 1 and 2 * len(filled) > width - 1:
-        # As full as a header: a title only if a better header follows.
-        return not any(map(_is_numeric, row)) and len(row) != width and _is_names(below[0], width)
-    has_header_below = any(_is_names(other, width) for other in below[:20])
-    if has_header_below:
-        return not any(map(is_vector_cell, row)) and sum(map(_is_numeric, row)) < 2
+    header = next((other for other in below[:20] if _is_names(other, width)), None)
+    if header is not None:
+        is_thinner = len(filled) < sum(map(bool, header)) or len(row) != width
+        return is_thinner and sum(map(_is_numeric, row)) < 2 and not any(map(is_vector_cell, row))
     is_prose = len(filled) == 1 and (" " in filled[0] or filled[0].startswith(("#", "sep=")))
     return width > 1 and is_prose and not _holds_data(row)
 

@@ -91,8 +91,10 @@ def _text_format(file: InputFile, encoding: str | None) -> str:
             f"one of {', '.join(INPUT_FORMATS)}."
         )
     if re.match(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|-?[0-9][-+.0-9eE]*\s*[,\]]))', text):
-        return "json" if text.lstrip().startswith("[") else "jsonl"
+        return "json"
     lines = [line.strip() for line in re.split("[\r\n]+", text.strip())]
+    if "\t" in lines[0] and not re.search(r"[0-9]\.[0-9]|[ \t]-?[0-9]", lines[0]):
+        return "tsv"  # Column names, which word vectors don't have.
     # The last line may be cut, and the first may be a header.
     body = (lines[:-1] if len(lines) > 2 else lines)[-20:]
     # A cell such as `a,0.1 0.2` has its delimiter right before the first number.

@@ -118,7 +118,7 @@ def _chunks(path: str, options: ReadOptions, types: Sequence[IdType | None]) -> 
                 )
             else:
                 is_table = kind in ("csv", "tsv") or len(types) > 1 or options.id_column is not None
-                yield from _text_chunks(text, is_table, types)
+                yield from _text_chunks(text, is_table, types, options.id_column)
 
 
 def _numpy_chunks(file: InputFile, is_archive: bool) -> Iterator[_Chunk]:
@@ -189,7 +189,9 @@ def _listed_ids(row: dict[str, Any]) -> list[Any]:
     return ids if isinstance(ids, list) else [ids]
 
 
-def _text_chunks(text: Text, is_table: bool, types: Sequence[IdType | None]) -> Iterator[_Chunk]:
+def _text_chunks(
+    text: Text, is_table: bool, types: Sequence[IdType | None], id_column: str | None
+) -> Iterator[_Chunk]:
     origin = text.origin
     sample, lines = sample_lines(line for line in text.lines() if is_table or line[1].strip(BLANKS))
     filled = [line for _, line in sample if line.strip(BLANKS)]
@@ -205,6 +207,7 @@ def _text_chunks(text: Text, is_table: bool, types: Sequence[IdType | None]) -> 
         return
     first = cells(sample[0])
     named = _is_header(first, [cells(line) for line in sample[1:]], is_table, types)
+    named |= id_column is not None and not str(id_column).isdigit()
     names = first if named else _positions(len(first))
     done = 0
     for numbers, texts in grouped_lines(islice(lines, named, None), _CHUNK_ROWS):

@@ -46,7 +46,7 @@ def read_json(file: InputFile, request: Request) -> Source:
     place = rows_of(origin, 0, [number for number, _ in sample])
     convert: _Convert
     if shape == "object":
-        if not _maps_ids_to_vectors(texts, origin):
+        if not _maps_ids_to_vectors(texts, origin, request):
             return _document_source(rows, origin, request, kind)
         convert, kind = (
             (lambda rows, at: _member_batch(rows, origin, at)),
@@ -138,9 +138,10 @@ def _member(text: str, place: str) -> tuple[str, str]:
     return tagged_json.loads(found[1], lambda _: place), found[2]
 
 
-def _maps_ids_to_vectors(members: list[str], origin: str) -> bool:
-    pairs = [_member(member, origin) for member in members[:3]]
-    if len(members) < 4 and any(is_vector_name(key) or id_name_rank(key) == 0 for key, _ in pairs):
+def _maps_ids_to_vectors(members: list[str], origin: str, request: Request) -> bool:
+    pairs = [_member(member, origin) for member in members]
+    has_field_names = any(is_vector_name(key) or id_name_rank(key) == 0 for key, _ in pairs)
+    if len(members) < 4 and (has_field_names or request.options.format == "jsonl"):
         return False
     return all(re.match(r"\[\s*[-0-9]", value) for _, value in pairs)
 
@@ -174,7 +175,10 @@ def _document_source(members: Iterator[Line], origin: str, request: Request, kin
         # pandas' default: each column maps the row labels to its values.
         document = {name: [column[key] for key in values[0]] for name, column in document.items()}
     lists = {name: value for name, value in document.items() if isinstance(value, list) and value}
-    if any(isinstance(value[0], list) for value in lists.values()):
+    is_row = any(
+        is_vector_name(name) and isinstance(v[0], int | float) for name, v in lists.items()
+    )
+    if not is_row and any(isinstance(value[0], list) for value in lists.values()):
         return columns_source(lists, origin, request, kind)
     nested = [value for value in lists.values() if isinstance(value[0], dict)]
     is_wrapper = len(nested) == 1 and not any(isinstance(v[0], int | float) for v in lists.values())

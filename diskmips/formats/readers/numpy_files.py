@@ -95,7 +95,7 @@ def open_npy(file: InputFile, stream: IO[bytes], size: int | None, origin: str) 
                 f"{origin} holds pickled Python objects, which are not safe to load. Save strings "
                 "with .astype(str), and vectors with np.stack(rows)."
             )
-        if is_fortran and len(shape) > 1 and math.prod(shape):
+        if is_fortran and len(shape) > 1 and 0 not in shape:
             if not mapped:
                 in_place = stream is file.stream and size is not None
                 path = file.seekable_path() if in_place else file.spool(stream)
@@ -142,7 +142,7 @@ def _with_metadata_lines(
     longest = 6 * MAX_METADATA_BYTES
     lines = iter(lambda: member.readline(longest), b"")
     for batch in batches:
-        cells = []
+        cells: list[str] = []
         for line in islice(lines, len(batch.vectors)):
             if len(line) == longest:
                 raise too_long(batch.first_row + len(cells) + 1, f"{METADATA_MEMBER} in {origin}")

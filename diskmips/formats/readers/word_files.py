@@ -135,7 +135,8 @@ def _header(sample: Sequence[Line], request: Request) -> tuple[int, int] | None:
     count, dim = int(found[1]), int(found[2])
     # Two integers are also a row of a file that has two columns all the way down.
     two_columns = len(sample) > 1 and all(len(_fields(line)) == 2 for _, line in sample[1:])
-    return None if two_columns and dim != 1 and not request.options.header else (count, dim)
+    is_declared = request.options.header or request.options.format == "word2vec"
+    return None if two_columns and dim != 1 and not is_declared else (count, dim)
 
 
 def _leading_comments(sample: Sequence[Line]) -> int:
@@ -166,7 +167,8 @@ def _starts_with_tokens(rows: Sequence[list[str]], origin: str, request: Request
 
 
 def _split_tokens(lines: list[str], dim: int, place: Place) -> tuple[list[str], list[str]]:
-    tokens, rows = [], []
+    tokens: list[str] = []
+    rows: list[str] = []
     for line in lines:
         token, _, numbers = line.partition(" ")
         if not token or "\t" in token or numbers.count(" ") != dim - 1:

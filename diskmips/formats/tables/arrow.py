@@ -41,7 +41,7 @@ def arrow_source(table: Any, origin: str, request: Request) -> Source:
 def plain_values(array: Any) -> Values:
     """Numbers without nulls as a NumPy array, and anything else as Python values."""
     if _is_number(array.type) and not array.null_count:
-        return array.to_numpy()  # type: ignore[no-any-return]
+        return array.to_numpy()
     if pa.types.is_timestamp(array.type) and array.type.unit == "ns":
         array = array.cast(pa.timestamp("us", array.type.tz), safe=False)
     values: list[Any] = array.to_pylist()
@@ -148,7 +148,7 @@ def _matrix(array: Any, origin: str, place: Place) -> Values:
         raise InputError(f"Dimension {dimension} in {place(row)} is null. Fix or drop that row.")
     if pa.types.is_decimal(values.type):
         values = values.cast(pa.float64())
-    return values.to_numpy().reshape(len(array), dim)  # type: ignore[no-any-return]
+    return values.to_numpy().reshape(len(array), dim)
 
 
 def _spark_matrix(array: Any, origin: str, place: Place) -> Values:

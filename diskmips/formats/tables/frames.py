@@ -71,7 +71,7 @@ def _source(
         rows = slice(start, start + size)
         return table_batch(layout, lambda n: _plain(arrays[n][rows]), origin, start)
 
-    dim = batch(0, 1).vectors.shape[1]
+    dim = batch(0, SAMPLE_ROWS).vectors.shape[1]
     step = request.batch_rows(dim)
     batches: Iterator[Batch] = (batch(start, step) for start in range(0, count, step))
     return Source(batches, count, dim, layout.describe(kind))

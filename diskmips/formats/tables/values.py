@@ -29,8 +29,10 @@ Values = NDArray[Any] | Sequence[Any]
 def describe_column(name: str, sample: Values, is_index: bool = False) -> Column:
     """A column's kind, from its first values."""
     if isinstance(sample, np.ndarray) and sample.dtype.kind in "fiu":
-        if sample.ndim > 1 or sample.dtype.kind == "f":
-            return Column(name, {1: "float", 2: "vector"}.get(sample.ndim, "other"))  # type: ignore[arg-type]
+        if sample.ndim > 1:
+            return Column(name, "vector" if sample.ndim == 2 else "other")
+        if sample.dtype.kind == "f":
+            return Column(name, "float")
         return Column(name, "int", len(set(sample.tolist())) == len(sample), is_index)
     present = [value for value in sample if value is not None]
     kinds = {_kind(value) for value in present}

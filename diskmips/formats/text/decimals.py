@@ -90,7 +90,7 @@ def _number_bounds(
     """Where each number starts and ends, if every row has `dim` of them."""
     is_end = chars == separator
     if separator == _SPACE:
-        is_end[1:] &= ~is_end[:-1]
+        is_end[1:] &= chars[:-1] > _SPACE
     is_newline = chars == _NEWLINE
     ends = np.flatnonzero(is_end | is_newline)
     if len(ends) != rows * dim or np.count_nonzero(is_newline) != rows:

@@ -25,11 +25,12 @@ def json_rows(text: Text, is_lines: bool) -> tuple[Shape, Iterator[Line]]:
     """
     start = text.sample.lstrip()
     first, _, rest = start.replace("\r", "\n").partition("\n")
+    is_lines &= not re.match(r"\[\s*[\[{]", first)
     try:
         tagged_json.loads(first, lambda _: text.origin)
-        is_lines = bool(rest.strip()) or (is_lines and not re.match(r"\[\s*[\[{]", first))
+        is_lines = bool(rest.strip()) or (is_lines and first.startswith("["))
     except InputError:
-        is_lines &= len(first.strip()) > 1 and not re.match(r"\[\s*[\[{]", first)
+        is_lines &= len(first.strip()) > 1
     if is_lines or not start.startswith(("[", "{")):
         return "lines", ((number, line) for number, line in text.lines() if line.strip())
     return ("array" if start[0] == "[" else "object"), _Scanner(text).members()

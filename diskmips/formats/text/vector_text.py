@@ -27,6 +27,7 @@ _INTEGER = re.compile(r"[-+−]?[0-9]+")
 _COMMA_DECIMAL = re.compile(r"[-+−]?[0-9]++,[0-9]++(?:[eE][-+]?[0-9]+)?")
 # The ways that pgvector, Postgres, Python, NumPy and PyTorch wrap a list of numbers.
 _WRAPPER = re.compile(r"(?:array|tensor)\(\[|\[\[|[\[({]")
+_FIELD_GAP = re.compile(r"[,;…]|-?\.\.\.")
 _SCALAR_REPR = re.compile(r"np\.\w+\(|\)")
 # A block's scratch arrays stay in the processor's cache.
 _BLOCK_CHARS = 128 << 10
@@ -46,8 +47,8 @@ def is_comma_decimal(text: str) -> bool:
 
 def is_vector_cell(cell: str) -> bool:
     """Whether a cell starts like `[0.1, 0.2]`, `[0.1 0.2]` or `0.1 0.2`."""
-    fields = _unwrap(cell)[:400].replace(",", " ").replace(";", " ").split()[:4]
-    if not fields or not all(is_number(field) or field == "..." for field in fields):
+    fields = _FIELD_GAP.sub(" ", _unwrap(cell)[:400]).split()[:4]
+    if not fields or not all(is_number(field) for field in fields):
         return False
     if _WRAPPER.match(cell):
         return cell.endswith(("]", ")", "}", "...", "…"))
