@@ -4,6 +4,9 @@
 >>> index.search(queries, k=10).ids  # doctest: +SKIP
 """
 
+import importlib
+from types import ModuleType
+
 from diskmips.errors import (
     ClosedIndexError,
     DamagedIndexError,
@@ -54,3 +57,10 @@ __all__ = [
     "build",
     "open",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`diskmips.spark` loads on first use, as it needs an extra."""
+    if name in ("spark", "theory"):
+        return importlib.import_module(f"diskmips.{name}")
+    raise AttributeError(f"module 'diskmips' has no attribute {name!r}")

@@ -145,10 +145,15 @@ class Index:
             raise ClosedIndexError(f"This handle on {self.path} is closed. Open the index again.")
         return searcher
 
-    def _move_to(self, snapshot: Snapshot) -> None:
-        searcher = self._current
-        if searcher and searcher.snapshot is not snapshot:
-            self._current = Searcher(snapshot, self._kernel)
+    def _move_to(self, snapshot: Snapshot, expected: Searcher | None = None) -> bool:
+        """False if another thread has moved the handle on from `expected`."""
+        current = self._current
+        searcher = current if current and current.snapshot is snapshot else Searcher(snapshot, self._kernel)
+        # No call lies between these tests and the store, so no other thread runs there.
+        if self._current is None or (expected is not None and self._current is not expected):
+            return False
+        self._current = searcher
+        return True
 
     @property
     def dim(self) -> int:
@@ -348,7 +353,10 @@ class Index:
 
     def refresh(self) -> None:
         """Take up what other handles and processes have committed."""
-        self._move_to(Snapshot.latest(self.path, self._searcher.snapshot))
+        while True:
+            before = self._searcher
+            if self._move_to(Snapshot.latest(self.path, before.snapshot), before):
+                return
 
     def close(self) -> None:
         """Let go of the files. Searches in progress finish, and returned arrays stay valid."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -33,7 +32,7 @@ _FIRST_K = 16
 
 class Searcher:
     def __init__(self, snapshot: Snapshot, kernel: Kernel) -> None:
-        self.snapshot, self.kernel = snapshot, kernel
+        self.snapshot, self._coding = snapshot, Coding(snapshot, kernel)
         manifest = snapshot.manifest
         self._dim, self._id_type = manifest.dim, manifest.id_type
         self._cosine = manifest.metric == "cosine"
@@ -43,10 +42,6 @@ class Searcher:
         if self._id_type == "str":
             counts = [record.count for record in manifest.segments]
             self._first_labels = [0, *itertools.accumulate(counts)][:-1]
-
-    @functools.cached_property
-    def _coding(self) -> Coding:
-        return Coding(self.snapshot, self.kernel)
 
     def search(self, queries: Any, request: Request, exclude: Any, allow: Any, where: Any) -> Hits:
         vectors, single = self._checked(queries)

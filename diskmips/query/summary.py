@@ -51,6 +51,7 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
         "metric": manifest.metric,
         "dtype": manifest.dtype,
         "id_type": manifest.id_type,
+        "next_id": manifest.next_id,
         "scheme": manifest.scheme["name"],
         "scheme_options": {key: value for key, value in manifest.scheme.items() if key != "name"},
         "segments": len(manifest.segments),
