@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from . import CACHE, datasets
 from .datasets import Dataset
-from .measure import answer, least_effort, least_enough, padded, take_turns
+from .measure import answer, least_effort, least_enough, padded
 from .peers import Approximate, approximate_variants
 from .report import Report, Row, note
 from .truth import recall_of, truth_of
@@ -31,9 +31,10 @@ from .truth import recall_of, truth_of
 BATCH = 1000
 SCREEN_QUERIES = 250
 EFFORT_STEP = 1.7
+PLAYOFF_ROUNDS = 2
 FITTED_A_PEER, FINALISTS_A_PEER = 5, 3
 # Timings are noisy, so settings with this share of a peer's best speed stay in the running.
-CLOSE_IN_SCREEN, CLOSE_IN_PLAYOFF = 0.7, 0.9
+CLOSE_IN_SCREEN, CLOSE_IN_PLAYOFF = 0.7, 0.8
 # A peer is given up on once it is this many times slower than the best, and still short of recall.
 HOPELESS = 6
 
@@ -121,31 +122,35 @@ class Sweep:
             yield row | {"queries/s": best.speed}
 
     def _screen(self, variant: Approximate) -> Iterator[Point]:
-        by_recall = sorted(CASES.values(), key=lambda case: case.recall)
-        for case in {(case.k, case.single): case for case in by_recall}.values():
-            for depth in variant.depths(case.k):
-                best = {peer: points[0].speed for peer, points in self._estimates(case).items()}
-                slowest = max(
-                    CLOSE_IN_SCREEN * best.get(variant.peer, 0),
-                    max(best.values(), default=0) / HOPELESS,
-                )
-                yield from self._climb(variant, case, depth, slowest)
+        for k, single in dict.fromkeys((case.k, case.single) for case in CASES.values()):
+            recalls = [
+                each.recall for each in CASES.values() if (each.k, each.single) == (k, single)
+            ]
+            hardest = Case(k, max(recalls), single)
+            effort, _ = variant.efforts(k)
+            for depth in variant.depths(k):
+                for point in self._climb(Point(variant.label, k, single, depth, effort), hardest):
+                    yield point
+                    # Recall falls with depth, so the next climb need not start any lower.
+                    if point.recall < min(recalls):
+                        effort = point.effort
 
-    def _climb(
-        self, variant: Approximate, case: Case, depth: int, slowest: float
-    ) -> Iterator[Point]:
+    def _climb(self, setting: Point, case: Case) -> Iterator[Point]:
         """Raises the effort until the recall is reached, stops rising, or comes too dear."""
-        effort, most = variant.efforts(case.k)
+        variant = self.variants[setting.label]
+        _, most = variant.efforts(case.k)
+        best = {peer: points[0].speed for peer, points in self._estimates(case).items()}
+        slowest = max(
+            CLOSE_IN_SCREEN * best.get(variant.peer, 0), max(best.values(), default=0) / HOPELESS
+        )
         recalls = [-1.0, -1.0]
         while True:
-            setting = Point(variant.label, case.k, case.single, depth, effort)
-            point = self._measure(setting, SCREEN_QUERIES)
-            yield point
-            stalled = point.recall < recalls[-2] + 0.001
-            if point.recall >= case.recall or stalled or point.speed < slowest or effort == most:
+            yield (point := self._measure(setting, SCREEN_QUERIES))
+            stalled = point.recall < recalls[-2] + 0.001 or point.effort == most
+            if point.recall >= case.recall or stalled or point.speed < slowest:
                 return
             recalls.append(point.recall)
-            effort = min(math.ceil(effort * EFFORT_STEP), most)
+            setting = replace(setting, effort=min(math.ceil(point.effort * EFFORT_STEP), most))
 
     def _estimates(self, case: Case) -> dict[str, list[Point]]:
         """Where each screened variant and depth crosses the recall: by peer, fastest first."""
@@ -178,9 +183,17 @@ class Sweep:
             # The screen's queries may have been the easier ones: a deeper list has more room.
             deeper = (self._fit(point, case) for point in points if point.depth > close[0].depth)
             fitted += fits or islice(filter(None, deeper), 1)
-        jobs = {point: partial(self._answer, point, BATCH) for point in fitted}
-        for point, seconds in take_turns(jobs, rounds=3).items():
-            yield replace(point, speed=len(self.data.queries[:BATCH]) / seconds)
+        rivals = [
+            point
+            for points in self._by_peer(fitted).values()
+            if len(points) > 1
+            for point in points
+        ]
+        # The best of several turns, since noise only ever slows a run.
+        speeds = {point: point.speed for point in fitted}
+        for point in rivals * PLAYOFF_ROUNDS:
+            speeds[point] = max(speeds[point], self._time(point, BATCH)[1])
+        return (replace(point, speed=speed) for point, speed in speeds.items())
 
     def _fit(self, estimate: Point, case: Case) -> Point | None:
         @cache
@@ -202,18 +215,16 @@ class Sweep:
         )
         return at(effort, depth)
 
-    def _answer(self, point: Point, count: int) -> Any:
-        search = self.variants[point.label].searcher(
-            point.k, point.effort, point.depth, point.single
-        )
-        return answer(search, self.data.queries[:count], point.single)
+    def _time(self, point: Point, count: int) -> tuple[Any, float]:
+        """Answers, and queries a second of CPU time, which other work disturbs less."""
+        variant, queries = self.variants[point.label], self.data.queries[:count]
+        search = variant.searcher(point.k, point.effort, point.depth, point.single)
+        start = time.process_time()
+        answers = answer(search, queries, point.single)
+        return answers, len(queries) / (time.process_time() - start)
 
     def _measure(self, setting: Point, count: int) -> Point:
-        self._answer(setting, 1)  # Loads the index, the first time.
-        # CPU time, which other work on the machine disturbs less.
-        start = time.process_time()
-        answers = self._answer(setting, count)
-        speed = len(answers) / (time.process_time() - start)
+        answers, speed = self._time(setting, count)
         ids, queries = padded(answers, setting.k), self.data.queries[:count]
         recall = recall_of(ids, self.data.vectors, queries, self.truth[:count])
         return replace(setting, recall=recall, speed=speed)
