@@ -16,7 +16,7 @@ def rotate(vectors: Array, signs: Array) -> Array:
     columns = np.zeros((width, count), np.float32)
     columns[:dim] = vectors.T
     for turn, flips in enumerate(signs):
-        if turn:
+        if turn == len(signs) - 1:
             _mix(columns, width // 2)
         columns *= flips[:, None]
         for stage in range(size.bit_length() - 1):

@@ -25,11 +25,11 @@ TARGET INLINE void hadamard(float *v, size_t size) {
 }
 
 /* A Hadamard transform needs a power of two, so rounds take turns on the two ends of the vector,
-   and its halves are mixed in between. */
+   and its halves are mixed before the last. Mixing them twice would partly undo itself. */
 TARGET static void rotate(float *restrict v, const float *restrict signs, size_t width) {
     size_t size = (size_t)1 << (63 - __builtin_clzll(width)), half = width / 2;
     for (int round = 0; round < ROTATION_ROUNDS; round++, signs += width) {
-        for (size_t i = 0; round && i < half; i += 4) {
+        for (size_t i = 0; round == ROTATION_ROUNDS - 1 && i < half; i += 4) {
             Quad a = *(Quad *)(v + i), b = *(Quad *)(v + half + i);
             *(Quad *)(v + i) = (a + b) * 0.70710678f, *(Quad *)(v + half + i) = (a - b) * 0.70710678f;
         }
