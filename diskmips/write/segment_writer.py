@@ -104,4 +104,4 @@ def _write_segment(
     disk.sync(folder)
     disk.sync(folder.parent)
     segment = Segment(snapshot.root, manifest, record)
-    return segment.updated(calibrate(segment, snapshot, coding, settings, real_queries))
+    return segment.updated(calibrate(segment, snapshot, coding, settings))

@@ -1,0 +1,83 @@
+"""Sample queries for a segment, and their true hits in it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diskmips.kernels.interface import Array, Exclusions, Plan
+from diskmips.progress import Advance
+from diskmips.query.engine import Engine
+from diskmips.schemes.ranges import directions_of
+from diskmips.storage.segment import Segment
+from diskmips.storage.snapshot import Snapshot
+
+# With fewer real queries than this, item directions are measured too.
+ENOUGH_QUERIES = 250
+_ITEM_QUERIES = 1500
+
+
+class Sample(NamedTuple):
+    """Unit queries. A query made from an item of the segment leaves that item's ordinal out."""
+
+    queries: Array
+    own: Array | None = None
+    real: bool = False
+
+    def part(self, places: slice) -> Sample:
+        return Sample(
+            self.queries[places], None if self.own is None else self.own[places], self.real
+        )
+
+
+class Truth(NamedTuple):
+    """`scores` has one column more than `rows`: the best item that is not a hit."""
+
+    sample: Sample
+    rows: Array
+    scores: Array
+
+    def part(self, places: slice, depth: int | None = None) -> Truth:
+        return Truth(self.sample.part(places), self.rows[places, :depth], self.scores[places])
+
+
+def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Sample]:
+    """One sample for each kind of query that the segment has to serve."""
+    real = snapshot.real_queries
+    samples = [] if real is None else [Sample(real, real=True)]
+    if real is not None and len(real) >= ENOUGH_QUERIES:
+        return samples
+    items = segment.record.count
+    rng = np.random.default_rng([snapshot.manifest.seed, items])
+    affordable = max(2 * ENOUGH_QUERIES, memory // (64 * snapshot.manifest.dim))
+    count = min(_ITEM_QUERIES, affordable, max(2 * ENOUGH_QUERIES, items // 16))
+    rows = rng.choice(items, count, replace=False)
+    samples.append(Sample(directions_of(segment.vectors_at(rows)), segment.ordinals_of(rows)))
+    # Queries that resemble the rest of the index can still have their hits here.
+    others = [other for other in snapshot.segments if other.record.name != segment.record.name]
+    if others:
+        sizes = np.array([other.record.count for other in others])
+        vectors = [
+            other.vectors_at(rng.integers(other.record.count, size=size))
+            for other, size in zip(others, rng.multinomial(count, sizes / sizes.sum()), strict=True)
+        ]
+        samples.append(Sample(rng.permutation(directions_of(np.concatenate(vectors)))))
+    return samples
+
+
+def find_truth(
+    engine: Engine, segment: Segment, sample: Sample, depth: int, threads: int, advance: Advance
+) -> Truth:
+    rows, scores = [], []
+    # Each piece is a pass over the vectors, so there are few.
+    pieces = -(-len(sample.queries) // (400 * threads))
+    for places in np.array_split(np.arange(len(sample.queries)), pieces):
+        spans = places[:, None] + np.array([0, 1])
+        own = None if sample.own is None else Exclusions(spans, sample.own)
+        found = engine.search(sample.queries[places], depth + 1, Plan(), threads, exclusions=own)
+        ordinals = found.labels[:, :depth]
+        rows.append(segment.rows_of(ordinals.ravel()).reshape(ordinals.shape))
+        scores.append(found.scores)
+        advance(len(places))
+    return Truth(sample, np.concatenate(rows), np.concatenate(scores))
