@@ -184,12 +184,15 @@ def _is_matrix(value: Any) -> bool:
 
 def _is_parts(value: Any) -> bool:
     """An (ids, vectors) pair or an (ids, vectors, metadata) triple, and not a few batches."""
-    if not isinstance(value, tuple) or len(value) not in (2, 3):
+    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
         return False
     ids, vectors = value[:2]
-    if isinstance(ids, Batch) or _is_matrix(ids) or _is_parts(ids) or _is_number(ids):
+    if isinstance(ids, Batch | Mapping | Number) or hasattr(ids, "columns"):
         return False
-    return _is_matrix(vectors) or _is_table(vectors)
+    if _is_matrix(ids) or _is_parts(ids):
+        return False
+    is_empty_pair = isinstance(value, tuple) and isinstance(vectors, list) and not vectors
+    return is_empty_pair or _is_matrix(vectors) or _is_table(vectors)
 
 
 def _is_table(value: Any) -> bool:

@@ -85,6 +85,7 @@ def test_a_code_page_that_shows_late_is_announced(csv):
         "0.5 -2",
         "0.5,-2",
         "[0,5; -2]",
+        "[0,5, -2,0]",
         "[[0.5, -2]]",
         "array([ 0.5, -2. ], dtype=float32)",
         "tensor([ 0.5000, -2.0000])",
@@ -180,6 +181,7 @@ def test_the_dimension_of_the_index_settles_the_first_column(tmp_path):
         ("genre,v\nx,[1]\nx,[2]\n", None),
         ("text,v\nHello,[1]\nGoodbye,[2]\n", None),
         ("a,0.5,1.5\nb,2.5,3.5\n", ["a", "b"]),
+        ("a,jazz,live,1,0\ntotal,pop,live,2.5,3.5\n", ["a", "total"]),
         ('"V1","V2"\n"a",0.5,1.5\n"b",2.5,3.5\n', ["a", "b"]),
     ],
 )
@@ -206,6 +208,11 @@ def test_the_id_column_is_detected(csv, text, ids):
         ("a,[0.1,0.2,0.3]\n", "in quotes"),
         ('id,v\na,[1]\n"b,[2]\nc,[3]\n', "line 3 .* never closed"),
         ("id,name\n1,x\n", "no vectors"),
+        ("1,2,3\n4.5,5.5,6.5\n", "header or a vector"),
+        ("a,,\nb,0.5,1.5\nc,0.5,1.5\n", "row 0"),
+        ("a,nan,nan\nb,0.5,1.5\n", "row 0 .* NaN"),
+        ("".join(f"{id_},1990,0.5,1.5\n" for id_ in "abcdefgh"), "'2:3', '1:3'"),
+        ("id,x,y\na,0.5,1.5\nb,2.5,0.5\nTotal,3,2\n", "total of the others"),
     ],
 )
 def test_faults_are_named(csv, text, message):

@@ -47,6 +47,8 @@ WITH_IDS = {
     "pairs": lambda: ((STR_IDS[n : n + 9], VECTORS[n : n + 9]) for n in range(0, 40, 9)),
     "pairs of rows": lambda: zip(STR_IDS, VECTORS, strict=True),
     "list of pairs": lambda: [(STR_IDS[:9], VECTORS[:9]), (STR_IDS[9:], VECTORS[9:])],
+    "pairs as lists": lambda: iter([[STR_IDS, VECTORS], ([], [])]),
+    "two tables": lambda: [pa.table(COLUMNS)[:9], pa.table(COLUMNS)[9:]],
     "batches": lambda: [Batch(VECTORS, STR_IDS)],
     "source": lambda: open_source(VECTORS, ids=STR_IDS),
     "dict": lambda: COLUMNS,

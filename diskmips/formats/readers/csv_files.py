@@ -21,6 +21,7 @@ from diskmips.formats.text.decoding import Text, grouped_lines, sample_lines
 from diskmips.formats.text.vector_text import parse_cells, parse_rows
 from diskmips.formats.vectors import Place, rows_of
 
+_TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _DELIMITER_NAMES = {",": "CSV", "\t": "TSV"}
 # Joins cells that were quoted, which may hold the file's own delimiter.
 _UNIT_SEPARATOR = "\x1f"
@@ -55,11 +56,26 @@ def read_csv(file: InputFile, request: Request) -> Source:
     kind += ", decimal commas" * sheet.decimal_comma + ", no header" * (not sheet.named)
     has_rows = len(sample) > sheet.skipped
     return Source(
-        batches(),
+        _without_total(batches()),
         None,
         dim if has_rows or len(layout.vector) > 1 else None,
         layout.describe(kind, notes),
     )
+
+
+def _without_total(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Refuse a spreadsheet's row of sums, which would become the item with the largest norm."""
+    sums, batch = np.zeros(1), None
+    for batch in batches:
+        yield batch
+        sums = sums + batch.vectors.sum(axis=0, dtype=np.float64)
+    if batch is not None and batch.ids is not None and batch.vectors.size:
+        last = batch.vectors[-1]
+        is_labelled = str(batch.ids[-1]).lower().rstrip(":") in _TOTAL_LABELS
+        if is_labelled and np.allclose(last, sums - last, rtol=0.01, atol=0.01):
+            raise InputError(
+                f"The last row of {batch.origin} is the total of the others. Remove it."
+            )
 
 
 class _RowReader:

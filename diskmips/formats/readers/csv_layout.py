@@ -82,7 +82,7 @@ def detect_sheet(sample: Sequence[Line], delimiter: str, header: bool | None, or
         _names(rows[start], cells, sample[start][0], origin) if named else map(str, range(width))
     )
     columns = [
-        Column(name, _kind(values, position == 0), len(set(values)) == len(values))
+        Column(name, _kind(values, position == 0), len(set(values)) == len(values), rows=len(body))
         for position, (name, values) in enumerate(zip(names, cells, strict=True))
     ]
     flat = [cell for row in body[:50] for cell in row[:200]]
@@ -99,11 +99,8 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _holds_data(row: Sequence[str]) -> bool:
-    """Whether a row has a decimal number or a vector, which no title or header has."""
-    return any(
-        (_is_numeric(cell) and not is_integer(cell) and not cell.isalpha()) or is_vector_cell(cell)
-        for cell in row
-    )
+    """Whether a row has a decimal number or a vector, which no header has."""
+    return any((_is_numeric(cell) and not is_integer(cell)) or is_vector_cell(cell) for cell in row)
 
 
 def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) -> bool:
@@ -135,19 +132,23 @@ def _counts_columns(row: Sequence[str]) -> bool:
 def _is_header(row: Sequence[str], below: Sequence[Sequence[str]], origin: str) -> bool:
     if _holds_data(row):
         return False
-    if not any(map(is_integer, row)):
-        return True
     counted = [position for position, cell in enumerate(row) if is_integer(cell)]
     labels = [cell for cell in row if not is_integer(cell)]
-    under = [[other[n] for n in counted if n < len(other)] for other in below]
+    has_id_label = any(not label or id_name_rank(label) is not None for label in labels)
+    if has_id_label and (_counts_columns(row) or row[1:] == ["0"]):
+        return True
+    if not below and not _counts_columns(row):
+        return not counted
     if not _counts_columns(row):
-        # Text over a column of numbers makes a header, even if another column is named 2024.
-        return len(labels) > len(counted) and bool(below) and _holds_data(below[0])
-    if any(not label or id_name_rank(label) is not None for label in labels):
-        return True
-    if len(counted) > 2 and under and all(map(_holds_data, under)):
-        return True
-    if under and not any(is_integer(cell) for cells in under for cell in cells):
+        # A header has names above most of the numbers. Only pandas' index has none.
+        above_numbers = [
+            cell
+            for position, (cell, under) in enumerate(zip(row, below[0], strict=False))
+            if (cell or position) and (_is_numeric(under) or is_vector_cell(under))
+        ]
+        names = sum(bool(cell) and not is_integer(cell) for cell in above_numbers)
+        return 2 * names > len(above_numbers) or not (above_numbers or counted)
+    if row[counted[0]] == "0" and len(counted) > 2 and below and all(map(_holds_data, below)):
         return True
     raise InputError(
         f"The first row of {origin} counts up from {row[counted[0]]}, so it could be a header or "

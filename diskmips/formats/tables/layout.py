@@ -31,12 +31,13 @@ _NUMBERED = re.compile(r"(\D*)([0-9]{1,9})\]?")
 
 @dataclass(frozen=True)
 class Column:
-    """What the first rows show. `unique` means that no value repeats among them."""
+    """What the first rows show. `unique` means that no value repeats among those `rows`."""
 
     name: str
     kind: Kind
     unique: bool = False
     is_index: bool = False
+    rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -266,6 +267,11 @@ class _Table:
             raise self.ambiguous_vector([numbers])
         is_axes = all(len(self.names[n]) == 1 for n in numbers)
         if self.named and not is_axes and 0 < len(floats) < len(numbers):
+            raise self.ambiguous_vector([floats, numbers])
+        # With no names to go by, a lone column of integers at either end may be a year or a label.
+        is_stray = floats in (numbers[1:], numbers[:-1]) and self.columns[numbers[0]].rows >= 8
+        is_settled = self.request.options.no_ids or self.request.dim == len(numbers)
+        if len(floats) > 1 and is_stray and not is_settled:
             raise self.ambiguous_vector([floats, numbers])
         return numbers
 

@@ -43,7 +43,9 @@ _PARSERS: tuple[_Parser, ...] = (
     _parser(_FLOAT % r"\.", float),
     _COMMA_FLOAT,
     lambda cell: {"true": True, "false": False}.get(cell.lower()),
-    _parser(_DATE, dt.date.fromisoformat),
+    _parser(
+        _DATE.replace("}-", "}[-/]"), lambda cell: dt.date.fromisoformat(cell.replace("/", "-"))
+    ),
     _parser(_DATETIME, dt.datetime.fromisoformat),
 )
 

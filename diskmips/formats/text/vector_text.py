@@ -28,6 +28,7 @@ _COMMA_DECIMAL = re.compile(r"[-+−]?[0-9]++,[0-9]++(?:[eE][-+]?[0-9]+)?")
 # The ways that pgvector, Postgres, Python, NumPy and PyTorch wrap a list of numbers.
 _WRAPPER = re.compile(r"(?:array|tensor)\(\[|\[\[|[\[({]")
 _FIELD_GAP = re.compile(r"[,;…]|-?\.\.\.")
+_DECIMAL_COMMA = re.compile(r",(?=[0-9])")
 _SCALAR_REPR = re.compile(r"np\.\w+\(|\)")
 # A block's scratch arrays stay in the processor's cache.
 _BLOCK_CHARS = 128 << 10
@@ -61,6 +62,8 @@ def parse_cells(
 ) -> NDArray[np.float32]:
     """Parse cells that each hold a whole vector."""
     rows = [_unwrap(cell or "") for cell in cells]
+    # In `[0,5, 1,5]` only the commas before a space separate.
+    rows = [_DECIMAL_COMMA.sub(".", row) if "." not in row and ", " in row else row for row in rows]
     separator = next((mark for mark in ";," if any(mark in row for row in rows)), " ")
     if separator == ";":
         rows = [row.replace(",", ".") for row in rows]
