@@ -1,0 +1,209 @@
+"""`query`."""
+
+import functools
+import os
+import stat
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any
+
+import diskmips
+from diskmips.cli import inputs
+from diskmips.cli.parameters import (
+    QUERIES_HELP,
+    IndexPath,
+    Quiet,
+    Threads,
+    UsageError,
+    argument,
+    check_one_standard_input,
+    option,
+    takes_read_options,
+    usage_checks,
+)
+from diskmips.cli.terminal import counted, note
+from diskmips.cli.where import parse_conditions
+from diskmips.formats.batch import Ids
+from diskmips.formats.ids import as_list, read_ids
+from diskmips.formats.results import (
+    RESULT_FORMATS,
+    TEXT_FORMATS,
+    result_format,
+    save_results,
+    write_results,
+)
+from diskmips.formats.results.rows import Results, Schema
+from diskmips.formats.sources import open_source
+from diskmips.progress import stage
+from diskmips.query.request import check_request
+
+DEFAULT_K = 10
+
+_effort = functools.partial(option, section="Effort (one at most)")
+_filter = functools.partial(option, section="Filters")
+_output = functools.partial(option, section="Output")
+
+
+@takes_read_options
+def query(
+    path: IndexPath,
+    queries: Annotated[str | None, argument("QUERIES", QUERIES_HELP)] = None,
+    *,
+    vectors: Annotated[
+        list[str] | None, option("--vector X,Y,...", "A query, in place of QUERIES. Repeatable.")
+    ] = None,
+    like: Annotated[
+        list[str] | None,
+        option("--id ID", "Query with a stored item, which is itself left out. Repeatable."),
+    ] = None,
+    k: Annotated[
+        int | None, option("-k N", "Hits for each query: 10, or with --min-score all of them.")
+    ] = None,
+    recall: Annotated[
+        float | None, _effort("--recall R", "The mean recall to reach (0.95).")
+    ] = None,
+    probe: Annotated[int | None, _effort("--probe N", "The number of items to score.")] = None,
+    exact: Annotated[bool, _effort("--exact", "Give the true answer.")] = False,
+    exclude: Annotated[
+        str | None,
+        _filter("--exclude FILE", "Ids to leave out: query,id pairs, or ids for all queries."),
+    ] = None,
+    allow: Annotated[str | None, _filter("--allow FILE", "The only ids to return.")] = None,
+    where: Annotated[
+        list[str] | None,
+        _filter(
+            "--where CONDITION",
+            "A condition on metadata: 'year>=1990', 'genre=jazz', 'lang in en,fr', "
+            "'lang not in de', 'price is missing'. Repeatable; all must hold.",
+        ),
+    ] = None,
+    min_score: Annotated[
+        float | None, _filter("--min-score S", "Keep scores at or above this.")
+    ] = None,
+    output: Annotated[
+        str | None, _output("--output -o FILE", "Write to a file; its extension gives the format.")
+    ] = None,
+    format: Annotated[
+        str | None,
+        _output("--format NAME", "A table on a terminal, else jsonl.", choices=RESULT_FORMATS),
+    ] = None,
+    metadata: Annotated[bool, _output("--metadata", "Give each hit's metadata too.")] = False,
+    raw: Annotated[
+        bool, _output("--raw", "In CSV and TSV, put no ' before text that looks like a formula.")
+    ] = False,
+    threads: Threads = None,
+    quiet: Quiet = False,
+    read_options: diskmips.ReadOptions,
+) -> None:
+    """Find the items of largest inner product with each query.
+
+    \b
+    Examples:
+      diskmips query items.dmips queries.npy -k 5
+      diskmips query items.dmips users.csv --exclude seen.csv -o hits.parquet
+      diskmips query items.dmips --id 42 --where 'year>=1990' --metadata
+    """
+    if (queries is not None) + bool(vectors) + bool(like) != 1:
+        raise UsageError("Give one of QUERIES, --vector and --id.")
+    check_one_standard_input(queries, exclude, allow)
+    k = DEFAULT_K if k is None and min_score is None else k
+    output = None if output == "-" else output
+    with usage_checks():
+        check_request(k, recall, probe, exact, min_score, threads)
+        format = _standard_format(format) if output is None else result_format(output, format)
+        given = inputs.parse_vectors(vectors) if vectors else queries
+
+    started, index = time.monotonic(), diskmips.open(path)
+    columns = index.info()["columns"] if where or metadata else {}
+    conditions = parse_conditions(where, columns) if where else None
+    liked = inputs.typed_ids(index, like or [])
+    if like:
+        given = (liked, index.get(liked))
+    source, query_type = inputs.with_id_type(
+        open_source(given, options=read_options, role="queries", dim=index.dim)
+    )
+    # An index that never held an item has no id type, and any id can be read as a string.
+    schema = Schema(
+        query_type or "int", index.id_type or "str", list(columns) if metadata else None
+    )
+    excluded = None
+    if exclude is not None:
+        excluded = inputs.read_exclusions(exclude, schema.query_type, schema.id_type)
+    answers = index.search_batches(
+        source,
+        k,
+        recall=recall,
+        probe=probe,
+        exact=exact,
+        exclude=_with_themselves(liked, excluded) if like else excluded,
+        allow=None if allow is None else read_ids(allow, schema.id_type),
+        where=conditions,
+        min_score=min_score,
+        threads=threads,
+    )
+    if isinstance(excluded, dict):
+        answers = _warning_if_unused(answers, excluded, exclude)
+
+    query_count = hit_count = 0
+    with stage(not quiet and _is_file(output), "Searching", source.count, "queries") as advance:
+
+        def results() -> Iterator[Results]:
+            nonlocal query_count, hit_count
+            for hits in answers:
+                batch = Results.without_padding(hits.query_ids, hits.counts, hits.ids, hits.scores)
+                yield replace(batch, metadata=index.metadata(batch.ids)) if metadata else batch
+                query_count, hit_count = query_count + len(hits), hit_count + len(batch.ids)
+                advance(len(hits))
+
+        if output is None:
+            encoding = sys.stdout.encoding if sys.stdout.isatty() else None
+            write_results(
+                sys.stdout.buffer, results(), schema, format, raw=raw, terminal_encoding=encoding
+            )
+            return
+        save_results(output, results(), schema, format, raw=raw)
+    note(
+        f"Wrote {counted(hit_count, 'hit')} for {counted(query_count, 'query')} to {output} "
+        f"in {time.monotonic() - started:.1f} s.",
+        quiet,
+    )
+
+
+def _standard_format(given: str | None) -> str:
+    on_terminal = sys.stdout.isatty()
+    format = result_format("-", given or ("table" if on_terminal else "jsonl"))
+    if on_terminal and format not in TEXT_FORMATS:
+        raise UsageError(f"{format} is not text. Write it to a file with -o.")
+    return format
+
+
+def _is_file(output: str | None) -> bool:
+    """A bar would garble results on the terminal, or the screen of a pager that shows them."""
+    if output is not None:
+        return True
+    return sys.stderr.isatty() and stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+
+
+def _with_themselves(liked: Ids, excluded: Ids | dict[Any, Ids] | None) -> dict[Any, list[Any]]:
+    def others(item: Any) -> list[Any]:
+        own = excluded.get(item) if isinstance(excluded, dict) else excluded
+        return [] if own is None else as_list(own)
+
+    return {item: [item, *others(item)] for item in as_list(liked)}
+
+
+def _warning_if_unused(
+    answers: Iterator[diskmips.Hits], excluded: dict[Any, Ids], path: str | None
+) -> Iterator[diskmips.Hits]:
+    """Pairs that name no query at all usually come from swapped columns or unnamed queries."""
+    used = False
+    for hits in answers:
+        used = used or not excluded.keys().isdisjoint(as_list(hits.query_ids))
+        yield hits
+    if not used:
+        note(
+            f"Warning: no pair in {path} names one of the queries, so it excluded nothing. "
+            "A query is named by its own id, or else by its row number from 0."
+        )

@@ -1,0 +1,86 @@
+"""Writes search results, a batch at a time."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import tempfile
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+from diskmips.errors import InputError
+from diskmips.formats.atomic import atomic_output
+from diskmips.formats.readers.detect import SUFFIX_FORMATS
+from diskmips.formats.results import columnar, text
+from diskmips.formats.results.rows import Results, Schema
+from diskmips.formats.streams import format_suffix
+
+TEXT_FORMATS = ("table", "jsonl", "csv", "tsv")
+RESULT_FORMATS = (*TEXT_FORMATS, "parquet", "npz")
+
+
+def result_format(path: str | os.PathLike[str], given: str | None = None) -> str:
+    """The format that is given, else the one that the file's extension names."""
+    name = os.fspath(path)
+    if given not in (None, *RESULT_FORMATS):
+        raise InputError(f"Unknown format {given!r}. Choose one of: {', '.join(RESULT_FORMATS)}.")
+    format = given or {**SUFFIX_FORMATS, ".txt": "table"}.get(format_suffix(name))
+    if format not in RESULT_FORMATS:
+        raise InputError(
+            f"Can't tell the format from the name {name}. End it with .jsonl, .csv, .tsv, "
+            ".parquet, .npz or .txt, or pass --format."
+        )
+    compressor = Path(name).suffix.lower()
+    if compressor in (".bz2", ".xz") or (compressor == ".gz" and format not in TEXT_FORMATS):
+        raise InputError(f"Can't compress {name} that way. Only text formats take .gz.")
+    return format
+
+
+def save_results(
+    path: str | os.PathLike[str],
+    batches: Iterable[Results],
+    schema: Schema,
+    format: str | None = None,
+    *,
+    raw: bool = False,
+) -> None:
+    """The file appears whole or not at all."""
+    format, target = result_format(path, format), Path(path).expanduser()
+    with ExitStack() as resources:
+        file: Any = resources.enter_context(atomic_output(path))
+        if target.suffix.lower() == ".gz":
+            file = resources.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        # The temporary folder may be in memory, and the results may not fit there.
+        scratch = None if target.exists() and not target.is_file() else target.resolve().parent
+        write_results(file, batches, schema, format, raw=raw, scratch=scratch)
+
+
+def write_results(
+    file: IO[bytes],
+    batches: Iterable[Results],
+    schema: Schema,
+    format: str,
+    *,
+    raw: bool = False,
+    terminal_encoding: str | None = None,
+    scratch: Path | None = None,
+) -> None:
+    """`raw` drops CSV's guard against formulas. A terminal is shown no control character."""
+    if format not in TEXT_FORMATS:
+        write = columnar.write_parquet if format == "parquet" else columnar.write_npz
+        write(file, batches, schema, scratch or Path(tempfile.gettempdir()))
+        return
+    if format == "table":
+        pieces = text.table_lines(batches, schema)
+    elif format == "jsonl":
+        pieces = text.json_lines(batches)
+    else:
+        delimiter, for_terminal = "," if format == "csv" else "\t", terminal_encoding is not None
+        pieces = text.delimited_lines(
+            batches, schema, delimiter, raw=raw, for_terminal=for_terminal
+        )
+    for piece in pieces:
+        file.write(piece.encode(terminal_encoding or "utf-8", "backslashreplace"))
+        file.flush()

@@ -1,0 +1,118 @@
+"""Results as Parquet and .npz: a row a hit, so that there is never a spare slot to fill."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diskmips.errors import import_extra
+from diskmips.formats.batch import Batch, Ids, Source
+from diskmips.formats.export import write_npy_header
+from diskmips.formats.export.table import ExportTable, surveyed
+from diskmips.formats.readers.numpy_files import METADATA_MEMBER
+from diskmips.formats.results.rows import Results, Schema, metadata_headers
+from diskmips.formats.text import tagged_json
+
+_SLICE_BYTES = 8 << 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class _HitRows(Batch):
+    """Hits as items of no dimensions, so that their ids and metadata are typed as in an export."""
+
+    queries: Ids
+    ranks: NDArray[np.int64]
+    scores: NDArray[np.float64]
+
+
+def write_parquet(
+    file: IO[bytes], batches: Iterable[Results], schema: Schema, scratch: Path
+) -> None:
+    parquet = import_extra("pyarrow.parquet", "arrow", "Writing Parquet")
+    from diskmips.formats.export.arrow import ARROW_TYPES
+    from diskmips.formats.tables.arrow import pa
+
+    id_types = {"int": pa.int64(), "str": pa.string()}
+    with _surveyed(batches, "parquet", scratch) as table:
+        kinds = [ARROW_TYPES[kind] for kind in table.column_types.values()]
+        fields = pa.schema(
+            [
+                ("query", id_types[schema.query_type]),
+                ("rank", pa.int64()),
+                (table.id_name, id_types[schema.id_type]),
+                ("score", pa.float64()),
+                *zip(metadata_headers(list(table.column_types)), kinds, strict=True),
+            ]
+        )
+        with parquet.ParquetWriter(file, fields) as writer:
+            for rows in _rows_of(table):
+                ids = table.ids(rows) if schema.id_type == "str" else rows.ids
+                metadata = table.metadata_columns(rows).values() if kinds else ()
+                columns = [rows.queries, rows.ranks, ids, rows.scores, *metadata]
+                writer.write_batch(pa.record_batch(columns, schema=fields))
+
+
+def write_npz(file: IO[bytes], batches: Iterable[Results], schema: Schema, scratch: Path) -> None:
+    with _surveyed(batches, "npz", scratch) as table, zipfile.ZipFile(file, "w") as archive:
+        columns: dict[str, tuple[str, Callable[[_HitRows], Any]]] = {
+            "query": (schema.query_type, attrgetter("queries")),
+            "rank": ("int", attrgetter("ranks")),
+            table.id_name: (schema.id_type, table.ids),
+            "score": ("float", attrgetter("scores")),
+        }
+        count = sum(len(rows.ranks) for rows in _rows_of(table))
+        for name, (kind, values_of) in columns.items():
+            dtype = np.dtype("<f8" if kind == "float" else "<i8")
+            if kind == "str":
+                lengths = (max(map(len, values_of(rows))) for rows in _rows_of(table))
+                dtype = np.dtype(f"<U{max([1, *lengths])}")
+            step = max(1, _SLICE_BYTES // dtype.itemsize)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                write_npy_header(member, dtype.str, (count,))
+                for values in map(values_of, _rows_of(table)):
+                    for start in range(0, len(values), step):
+                        member.write(np.asarray(values[start : start + step], dtype).tobytes())
+        if schema.metadata_keys is not None:
+            with archive.open(METADATA_MEMBER, "w", force_zip64=True) as member:
+                for rows in _rows_of(table):
+                    lines = (tagged_json.dumps(row) + "\n" for row in rows.metadata or ())
+                    member.write("".join(lines).encode())
+
+
+def _surveyed(
+    batches: Iterable[Results], format: str, scratch: Path
+) -> AbstractContextManager[ExportTable]:
+    rows = (
+        _HitRows(
+            np.empty((len(batch.scores), 0), np.float32),
+            batch.ids,
+            batch.metadata,
+            queries=batch.for_each_hit(_storable(batch.queries)),
+            ranks=batch.ranks(),
+            scores=batch.scores,
+        )
+        for batch in batches
+        if len(batch.scores)
+    )
+    return surveyed(Source(rows), format, scratch)
+
+
+def _rows_of(table: ExportTable) -> Iterator[_HitRows]:
+    return cast(Iterator[_HitRows], table.batches())
+
+
+def _storable(queries: Ids) -> Ids:
+    """Arrow refuses a lone surrogate, and NumPy drops the zeros that end a string."""
+    if not isinstance(queries, list):
+        return queries
+    return [
+        query.encode(errors="backslashreplace").decode().replace("\0", "\\x00") for query in queries
+    ]
