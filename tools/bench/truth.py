@@ -1,7 +1,7 @@
 """The true best items by brute force in NumPy, and recall against them."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from .datasets import Dataset
 
 # Two float32 sums of the same products differ by about this share of the best score.
 TIE_TOLERANCE = 1e-6
-BLOCK_ROWS = 8192
+FIRST_BLOCK_ROWS, BLOCK_ROWS = 256, 4096
 
 
 @dataclass(frozen=True)
@@ -57,21 +57,28 @@ def brute_force(batches: Iterable[np.ndarray], queries: np.ndarray, depth: int) 
     ids = np.empty((len(queries), 0), np.int64)
     scores = np.empty((len(queries), 0), np.float32)
     first = 0
-    for batch in batches:
-        for start in range(0, len(batch), BLOCK_ROWS):
-            block = queries @ batch[start : start + BLOCK_ROWS].T
-            if scores.shape[1] < depth:
-                new_ids = np.broadcast_to(np.arange(block.shape[1]), block.shape)
-            else:
-                new_ids, block = _above(block, scores.min(axis=1))
-            ids = np.hstack([ids, new_ids + first + start])
-            scores = np.hstack([scores, block])
-            if scores.shape[1] > depth:
-                kept = np.argpartition(scores, -depth, axis=1)[:, -depth:]
-                ids, scores = (np.take_along_axis(each, kept, 1) for each in (ids, scores))
-        first += len(batch)
+    for rows in _blocks(batches):
+        block = queries @ rows.T
+        if scores.shape[1] < depth:
+            new_ids = np.broadcast_to(np.arange(len(rows)), block.shape)
+        else:
+            new_ids, block = _above(block, scores.min(axis=1))
+        ids, scores = np.hstack([ids, new_ids + first]), np.hstack([scores, block])
+        if scores.shape[1] > depth:
+            kept = np.argpartition(scores, -depth, axis=1)[:, -depth:]
+            ids, scores = (np.take_along_axis(each, kept, 1) for each in (ids, scores))
+        first += len(rows)
     order = np.argsort(-scores, axis=1)
     return Truth(np.take_along_axis(ids, order, 1), np.take_along_axis(scores, order, 1))
+
+
+def _blocks(batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Small blocks first: they set a floor that spares sorting most of the later scores."""
+    size = FIRST_BLOCK_ROWS
+    for batch in batches:
+        while len(batch):
+            yield batch[:size]
+            batch, size = batch[size:], min(2 * size, BLOCK_ROWS)
 
 
 def _above(block: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
