@@ -36,7 +36,8 @@ class ProbeCurve:
         return math.exp(np.interp(target, self.recall[span], np.log(self.probed[span])))
 
     def draw(self, axes: Any, label: str, **style: Any) -> None:
-        axes.plot(self.probed, self.recall, label=label, **style)
+        shown = slice(int(np.searchsorted(self.recall, _ENOUGH_RECALL)) + 1)
+        axes.plot(self.probed[shown], self.recall[shown], label=label, **style)
         axes.set(xscale="log", ylim=(0, 1.02))
         axes.grid(True, alpha=0.3)
 

@@ -17,12 +17,18 @@ def _appended(scheme: HashScheme) -> int:
 
 def transform_items(scheme: HashScheme, vectors: Array, largest_norms: Array) -> Array:
     """P(x), where `largest_norms` gives U_j for each row."""
-    scaled = vectors / np.where(largest_norms > 0, largest_norms, 1.0)[:, None]
-    squared = np.einsum("ij,ij->i", scaled, scaled)[:, None]
-    if not isinstance(scheme, L2ALSH | SignALSH):
-        return np.hstack([scaled, np.sqrt(np.maximum(1 - squared, 0))])
-    powers = (squared * scheme.U**2) ** (2 ** np.arange(scheme.m))
-    return np.hstack([scaled * scheme.U, powers if isinstance(scheme, L2ALSH) else 0.5 - powers])
+    count, dim = vectors.shape
+    points = np.empty((count, dim + _appended(scheme)))
+    scaled, tail = points[:, :dim], points[:, dim:]
+    bound = scheme.U if isinstance(scheme, L2ALSH | SignALSH) else 1.0
+    np.multiply(vectors, bound / np.where(largest_norms > 0, largest_norms, 1)[:, None], out=scaled)
+    squared = np.vecdot(scaled, scaled)[:, None]
+    if isinstance(scheme, L2ALSH | SignALSH):
+        powers = squared ** (2 ** np.arange(scheme.m))
+        tail[:] = powers if isinstance(scheme, L2ALSH) else 0.5 - powers
+    else:
+        tail[:] = np.sqrt(np.maximum(1 - squared, 0))
+    return points
 
 
 def transform_queries(scheme: HashScheme, queries: Array) -> Array:
@@ -80,8 +86,8 @@ class Hasher:
         flat = projections.reshape(-1, projections.shape[2]).astype(np.float64)
         self._normals, self._offsets = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1]
 
-    def _hash(self, points: Array, columns: slice) -> Array:
-        """(n, tables, code bytes)."""
+    def codes_of(self, points: Array, columns: slice = slice(None)) -> Array:
+        """(n, tables, code bytes) for transformed points, under all hashes or those columns."""
         scheme = self.scheme
         projected = points @ self._normals[:, columns]
         shape = (len(points), projected.shape[1] // scheme.hashes, scheme.hashes)
@@ -96,11 +102,11 @@ class Hasher:
     def item_codes(self, vectors: Array, largest_norms: Array, table: int) -> Array:
         """(n, code bytes)."""
         columns = slice(table * self.scheme.hashes, (table + 1) * self.scheme.hashes)
-        return self._hash(transform_items(self.scheme, vectors, largest_norms), columns)[:, 0]
+        return self.codes_of(transform_items(self.scheme, vectors, largest_norms), columns)[:, 0]
 
     def query_codes(self, queries: Array) -> Array:
         """(n, tables, words)."""
-        return self.as_words(self._hash(transform_queries(self.scheme, queries), slice(None)))
+        return self.as_words(self.codes_of(transform_queries(self.scheme, queries)))
 
     def as_words(self, codes: Array) -> Array:
         padded = np.zeros((*codes.shape[:-1], 8 * self.words), np.uint8)
