@@ -18,10 +18,15 @@ from diskmips.kernels.interface import (
     SegmentArrays,
     empty_found,
 )
-from diskmips.kernels.twin_plan import HashPlanner, Probed, SketchPlanner, is_live
+from diskmips.kernels.twin_hash import HashPlanner
+from diskmips.kernels.twin_plan import Probed, SketchPlanner, is_live
 
 _PIECE_VALUES = 1 << 20
-_HIT = np.dtype([("score", "f8"), ("segment", "i4"), ("row", "i8"), ("late", "?")])
+
+
+def _pieces(count: int, values_each: int) -> Iterator[slice]:
+    size = _PIECE_VALUES // max(values_each, 1) + 1
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 class _Top:
@@ -32,7 +37,9 @@ class _Top:
     ) -> None:
         self.segments, self.k, self.floor, self.excluded = segments, k, floor, excluded
         self.query = query.astype(np.float64)
-        self.hits = np.empty(0, _HIT)
+        self.norm = float(np.linalg.norm(self.query))
+        # A key is a hit's segment, row and lateness in one integer. The lower key wins a tie.
+        self.scores, self.keys = np.empty(0), np.empty(0, np.int64)
         self.probed = self.reranked = 0
         self.best_hidden = -np.inf
 
@@ -51,37 +58,47 @@ class _Top:
         return kept
 
     def score(self, place: int, rows: Array) -> Array:
-        vectors = self.segments[place].vectors
-        pieces = np.array_split(rows, len(rows) * len(self.query) // _PIECE_VALUES + 1)
-        return np.concatenate([vectors[piece] @ self.query for piece in pieces])
+        """Unlike a matrix product, this rounds a row's score alike wherever the row stands."""
+        vectors, scores = self.segments[place].vectors, np.empty(len(rows))
+        for piece in _pieces(len(rows), len(self.query)):
+            scores[piece] = np.einsum("ij,j", vectors[rows[piece]].astype(np.float64), self.query)
+        return scores
 
     def insert(self, place: int, rows: Array, scores: Array, late: Array) -> None:
-        fresh = np.empty(len(rows), _HIT)
-        fresh["score"], fresh["segment"], fresh["row"], fresh["late"] = scores, place, rows, late
-        hits = np.concatenate([self.hits, fresh[scores >= self.floor]])
-        self.hits = hits[np.lexsort((hits["row"], hits["segment"], -hits["score"]))[: self.k]]
-        if len(self.hits) == self.k:
-            self.floor = self.hits["score"][-1]
+        scores = np.concatenate([self.scores, scores])
+        if len(scores) >= self.k:
+            self.floor = max(self.floor, np.partition(scores, -self.k)[-self.k])
+        keys = np.concatenate([self.keys, place << 33 | rows.astype(np.int64) << 1 | late])
+        kept = np.flatnonzero(scores >= self.floor)
+        if len(kept) > self.k:
+            kept = kept[np.lexsort((keys[kept], -scores[kept]))[: self.k]]
+        self.scores, self.keys = scores[kept], keys[kept]
 
-    def consider(self, place: int, rows: Array, scores: Array, late: Array) -> None:
-        bar = self.floor
-        enough = self.k + len(self.excluded)
-        if len(scores) > enough and self.segments[place].live is None:
-            bar = max(bar, np.partition(scores, -enough)[-enough])
-        good = np.flatnonzero(scores >= bar)
-        good = good[self.qualifying(place, rows[good], scores[good])]
-        self.insert(place, rows[good], scores[good], late[good])
+    def consider(self, place: int, rows: Array, late: Array) -> None:
+        scores = self.score(place, rows)
+        kept = self.qualifying(place, rows, scores)
+        self.insert(place, rows[kept], scores[kept], late[kept])
+
+    def screen(self, place: int, rows: Array, products: Array, bound: float) -> None:
+        """Considers the live rows whose rounded products could be among the best."""
+        error = 2 * len(self.query) * np.finfo(float).eps * bound * self.norm
+        bar, enough = self.floor, self.k + len(self.excluded)
+        if len(self.scores) < self.k and len(rows) > enough:
+            bar = max(bar, np.partition(products, -enough)[-enough])
+        passed = rows[products >= bar - error]
+        if len(passed):
+            self.consider(place, passed, np.zeros(len(passed), bool))
+        self.reranked = self.probed = self.probed + len(rows)
 
     def emit(self, found: Found, index: int) -> None:
-        hits, labels = self.hits, np.empty(len(self.hits), np.int64)
-        for place in np.unique(hits["segment"]):
-            own = hits["segment"] == place
-            labels[own] = self.labels(place, hits["row"][own])
-        order = np.lexsort((labels, -hits["score"]))
-        found.labels[index, : len(hits)] = labels[order]
-        found.scores[index, : len(hits)] = hits["score"][order]
+        count, places, rows = len(self.keys), self.keys >> 33, self.keys >> 1 & 0xFFFFFFFF
+        labels = np.empty(count, np.int64)
+        for place in range(len(self.segments)):
+            labels[places == place] = self.labels(place, rows[places == place])
+        order = np.lexsort((labels, -self.scores))
+        found.labels[index, :count], found.scores[index, :count] = labels[order], self.scores[order]
         hidden = self.best_hidden > -np.inf and self.best_hidden >= self.floor
-        found.stats[index] = len(hits), self.probed, self.reranked, hits["late"].sum(), hidden
+        found.stats[index] = count, self.probed, self.reranked, (self.keys & 1).sum(), hidden
 
 
 class NumpyView:
@@ -119,7 +136,7 @@ class NumpyView:
             assert self._hashes and codes is not None
             for top, code in zip(tops, codes, strict=True):
                 for place, rows, late, *_ in self._hashes.probe(code, plan):
-                    top.consider(place, rows, top.score(place, rows), late)
+                    top.consider(place, rows, late)
                     top.reranked = top.probed = top.probed + _live_count(top, place, rows)
         found = empty_found(len(queries), k)
         for index, top in enumerate(tops):
@@ -128,28 +145,24 @@ class NumpyView:
 
     def _scan_all(self, tops: list[_Top]) -> None:
         for place, segment in enumerate(self._segments):
-            count, dim = segment.vectors.shape
-            size = _PIECE_VALUES // dim + 1
-            for start in range(0, count, size):
-                bound = segment.norm_bounds[start // BOUND_ROWS] * (1 + 1e-9)
-                active = [top for top in tops if bound * np.linalg.norm(top.query) >= top.floor]
+            for piece in _pieces(*segment.vectors.shape):
+                bound = segment.norm_bounds[piece.start // BOUND_ROWS] * (1 + 1e-9)
+                active = [top for top in tops if bound * top.norm >= top.floor]
                 if not active:
                     break
-                rows = np.arange(start, min(start + size, count))
+                rows = np.arange(piece.start, piece.stop)
                 rows = rows[is_live(segment, rows)]
-                vectors = segment.vectors[rows].astype(np.float64)
-                for top in active:
-                    top.consider(place, rows, vectors @ top.query, np.zeros(len(rows), bool))
-                    top.reranked = top.probed = top.probed + len(rows)
+                columns = segment.vectors[rows].astype(np.float64).T
+                for some in _pieces(len(active), len(rows)):
+                    products = np.array([top.query for top in active[some]]) @ columns
+                    for top, own in zip(active[some], products, strict=True):
+                        top.screen(place, rows, own, bound)
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:
         assert self._hashes
         positions = np.empty(rows.shape, np.int64)
-        by_row = np.empty(len(self._segments[0].vectors), np.int64)
         for index, code in enumerate(codes):
-            _, walked, before, _ = self._hashes.walk([0], code)
-            by_row[walked] = before
-            positions[index] = by_row[rows[index]]
+            positions[index] = self._hashes.locate(code, rows[index])
         return positions
 
 

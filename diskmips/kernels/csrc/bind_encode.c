@@ -10,7 +10,7 @@ static Rows read_rows(Borrowed *b, const char *kernel, PyObject *frame, PyObject
     rows.scale = float_attribute(b, frame, "scale");
     rows.vectors = borrow(b, vectors, "vectors", 0, ANY_COUNT, READ);
     rows.half = b->last_item_size == 2;
-    size_t available = require(b, rows.dim, "centre") ? b->last_count / rows.dim : 0;
+    size_t available = require(b, rows.dim && b->last_count % rows.dim == 0, "centre") ? b->last_count / rows.dim : 0;
     rows.rows = borrow(b, chosen, "rows", 8, ANY_COUNT, READ);
     rows.count = b->last_count;
     for (size_t i = 0; !b->failed && i < rows.count; i++) require(b, (uint64_t)rows.rows[i] < available, "rows");
@@ -59,6 +59,7 @@ PyObject *bind_assign(PyObject *module, PyObject *arguments) {
     a.labels = borrow(&b, labels, "labels", 4, a.count, WRITE);
     a.biases = borrow(&b, biases, "biases", 4, ANY_COUNT, READ);
     a.centroid_blocks = b.last_count / BLOCK;
+    require(&b, b.last_count && b.last_count % BLOCK == 0, "biases");
     a.centroid_steps = borrow(&b, centroid_steps, "centroid_steps", 4, a.centroid_blocks * BLOCK, READ);
     a.centroids = borrow(&b, centroids, "centroids", 1, a.centroid_blocks * BLOCK * a.width, READ);
     return run(&b, &a, assign, threads);

@@ -62,10 +62,13 @@ static void read_codes(Borrowed *b, PyObject *arrays, const View *view, Segment 
 static void read_order(Borrowed *b, PyObject *order, View *view) {
     view->cells = borrow_attribute(b, order, "cells", 4, ANY_COUNT, READ);
     view->cell_count = b->last_count / 3;
+    require(b, b->last_count % 3 == 0, "cells");
     view->required_cells = (size_t)int_attribute(b, order, "required");
     view->tables = (size_t)int_attribute(b, order, "tables");
     view->words = (size_t)int_attribute(b, order, "words");
-    view->nibbles = int_attribute(b, order, "hash_bits") == 4;
+    int64_t hash_bits = int_attribute(b, order, "hash_bits");
+    view->nibbles = hash_bits == 4;
+    require(b, view->required_cells <= view->cell_count && (hash_bits == 1 || hash_bits == 4), "order");
     require(b, view->tables >= 1 && view->tables <= 1 << 16 && view->words >= 1 && view->words <= 64, "order");
 }
 
@@ -79,7 +82,8 @@ static void read_view(Borrowed *b, PyObject *segments, PyObject *signs, PyObject
         else if (view->tables) read_codes(b, arrays, view, view->segments + i);
     }
     for (const Cell *cell = view->cells; !b->failed && cell && cell < view->cells + view->cell_count; cell++)
-        require(b, cell->segment < view->segment_count && cell->group < view->segments[cell->segment].group_count, "cells");
+        require(b, cell->segment < view->segment_count && cell->group < view->segments[cell->segment].group_count &&
+                   cell->distance <= 64 * view->words, "cells");
 }
 
 PyObject *bind_view(PyObject *module, PyObject *arguments) {
@@ -115,6 +119,7 @@ static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject
     const View *view = search->view;
     search->budgets = borrow(b, budgets, "budgets", 8, ANY_COUNT, READ);
     search->budget_count = b->last_count;
+    require(b, search->slack >= 0 && search->slack < 1e6f, "slack");
     require(b, view->segment_count && (search->budget_count == 1 || search->budget_count == view->segment_count), "budgets");
     for (size_t i = 0; !b->failed && i < search->budget_count; i++) require(b, search->budgets[i] > 0, "budgets");
     if (!view->signs && require(b, view->tables, "view"))
@@ -157,6 +162,7 @@ PyObject *bind_search(PyObject *module, PyObject *arguments) {
     search.k = (size_t)k, search.threads = least((size_t)threads, 1024), search.mark_late = mark_late;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
     size_t count = search.query_count = b.last_count / search.view->dim;
+    require(&b, b.last_count % search.view->dim == 0, "queries");
     search.labels = borrow(&b, labels, "labels", 8, count * search.k, WRITE);
     search.scores = borrow(&b, scores, "scores", 8, count * search.k, WRITE);
     search.stats = borrow(&b, stats, "stats", 8, count * STATS, WRITE);
@@ -181,5 +187,9 @@ PyObject *bind_locate(PyObject *module, PyObject *arguments) {
     search.query_count = (size_t)count, search.k = (size_t)k, search.threads = (size_t)threads;
     search.query_codes = borrow(&b, codes, "codes", 8, search.query_count * view->tables * view->words, READ);
     search.labels = borrow(&b, rows, "rows", 8, search.query_count * search.k, WRITE);
+    for (size_t i = 0; !b.failed && i < search.query_count * search.k; i++) {
+        bool rising = i % search.k == 0 || search.labels[i - 1] < search.labels[i];
+        require(&b, rising && (uint64_t)search.labels[i] < view->segments->count, "rows");
+    }
     return run(&b, &search, locate_in_hash_order);
 }

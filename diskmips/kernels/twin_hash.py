@@ -1,0 +1,119 @@
+"""NumPy twin of the walk through the paper's sorted table of (range, matching hashes)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diskmips.kernels.interface import Array, HashOrder, KernelFault, Plan, Problem, SegmentArrays
+from diskmips.kernels.twin_plan import Probed, budget_groups, check_extent, is_live, runs
+
+
+class _Buckets:
+    """One segment's buckets, and each one's cell for a query."""
+
+    def __init__(self, segment: SegmentArrays, place: int, order: HashOrder) -> None:
+        assert segment.group_starts is not None
+        self._segment, self._place, self._order = segment, place, order
+        starts = segment.group_starts
+        if np.any(starts[1:] < starts[:-1]) or starts[0] or starts[-1] != len(segment.directory):
+            raise KernelFault(Problem.DIRECTORY, place)
+        self.counts = segment.directory["count"].astype(np.int64)
+        check_extent(segment, place, segment.directory["offset"], 4 * self.counts)
+        self.starts = np.cumsum(self.counts) - self.counts
+
+        sizes, distances = np.diff(starts).astype(np.int64), 64 * order.words + 1
+        self._table_sizes = sizes.reshape(order.tables, -1).sum(axis=1)
+        self._first_cells = np.repeat(np.arange(len(sizes)) * distances, sizes)
+        own = np.flatnonzero(order.cells[:, 0] == place)
+        # Narrow integers sort in linear time.
+        self._ranks = np.zeros(len(sizes) * distances, np.min_scalar_type(len(order.cells)))
+        self._ranks[order.cells[own, 1] * distances + order.cells[own, 2]] = own
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        """The contents of all the buckets, end to end."""
+        segment = self._segment
+        rows = segment.values[runs(segment.directory["offset"], 4 * self.counts)].view("<u4")
+        if np.any(rows >= len(segment.vectors)):
+            raise KernelFault(Problem.BUCKET, self._place)
+        return rows
+
+    def ranks(self, codes: Array) -> Array:
+        """The place of each bucket's cell in the order."""
+        differing = self._segment.codes ^ np.repeat(codes, self._table_sizes, axis=0)
+        if self._order.hash_bits == 4:
+            differing |= differing >> 2
+            differing = (differing | differing >> 1) & 0x1111111111111111
+        return self._ranks[self._first_cells + np.bitwise_count(differing).sum(axis=1, dtype=int)]
+
+
+class _Walk(NamedTuple):
+    """Each item once, in probing order."""
+
+    places: Array
+    rows: Array
+    before: Array
+    """The live items before its bucket, or 0 if the bucket is required."""
+    reached: Array
+    """The live items up to itself."""
+
+
+class HashPlanner:
+    def __init__(self, segments: Sequence[SegmentArrays], order: HashOrder) -> None:
+        self._segments, self._order = segments, order
+        self._buckets = [_Buckets(segment, place, order) for place, segment in enumerate(segments)]
+
+    def _walks(self, places: list[int], codes: Array, entries: int) -> Iterator[_Walk]:
+        """Ever longer starts of the order. The first has that many entries; the last has all."""
+        ranks = {place: self._buckets[place].ranks(codes) for place in places}
+        cells = len(self._order.cells)
+        ends = np.cumsum(sum(np.bincount(ranks[p], self._buckets[p].counts, cells) for p in places))
+        while True:
+            last = max(int(np.searchsorted(ends, entries)), self._order.required - 1)
+            yield self._walk(ranks, min(last, cells - 1))
+            if entries >= ends[-1]:
+                return
+            entries *= 4
+
+    def _walk(self, ranks: dict[int, Array], last_rank: int) -> _Walk:
+        parts = []
+        for place, bucket_ranks in ranks.items():
+            own = self._buckets[place]
+            buckets = np.flatnonzero(bucket_ranks <= last_rank)
+            buckets = buckets[np.argsort(bucket_ranks[buckets], kind="stable")]
+            rows = own.rows[runs(own.starts[buckets], own.counts[buckets])]
+            buckets = np.repeat(buckets, own.counts[buckets])
+            if self._order.tables > 1:
+                firsts = np.sort(np.unique(rows, return_index=True)[1])
+                rows, buckets = rows[firsts], buckets[firsts]
+            live, opens = is_live(self._segments[place], rows), np.diff(buckets, prepend=-1) != 0
+            parts.append((bucket_ranks[buckets], np.full(len(rows), place), rows, live, opens))
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        merged = np.argsort(columns[0], kind="stable") if len(parts) > 1 else slice(None)
+        item_ranks, places, rows, live, opens = (column[merged] for column in columns)
+        reached = np.cumsum(live)
+        before = np.maximum.accumulate((reached - live) * opens)
+        return _Walk(places, rows, before * (item_ranks >= self._order.required), reached)
+
+    def probe(self, codes: Array, plan: Plan) -> Iterator[Probed]:
+        for group, budget in budget_groups(plan, len(self._segments)):
+            for walk in self._walks(group, codes, budget):
+                if walk.reached[-1] >= budget:
+                    break
+            for place in group:
+                taken = (walk.places == place) & (walk.before < budget)
+                has_late = plan.mark_late and budget <= len(self._segments[place].vectors)
+                yield Probed(place, walk.rows[taken], (2 * walk.reached[taken] > budget) & has_late)
+
+    def locate(self, codes: Array, rows: Array) -> Array:
+        count = len(self._segments[0].vectors)
+        positions = np.full(count, count)
+        for walk in self._walks([0], codes, max(count // 16, 32 * len(rows))):
+            positions[walk.rows] = walk.before
+            if positions[rows].max() < count:
+                break
+        return positions[rows]
