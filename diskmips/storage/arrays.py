@@ -67,18 +67,26 @@ def save_array(path: Path, array: Array) -> None:
 
 
 class MappedFile:
-    """A read-only map. It lasts as long as any array of it, even if the file is removed."""
+    """A read-only map. It lasts as long as any array of it, even if the file is removed.
 
-    def __init__(self, path: Path, *, scattered: bool = False) -> None:
+    A file of at most `copied_up_to` bytes is read instead, since each map holds a descriptor.
+    """
+
+    def __init__(self, path: Path, *, scattered: bool = False, copied_up_to: int = 0) -> None:
         self.path = path
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            if not os.fstat(descriptor).st_size:
+        with disk.naming(path), open(path, "rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            if not size:
                 raise damaged(path, "is empty")
-            self.map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
-        finally:
-            os.close(descriptor)
-        if scattered:
+            self.copied = size <= copied_up_to
+            if self.copied:
+                # Unlike bytes, this is aligned as the kernels expect a map to be.
+                self.map = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+                self.map.write(file.read(size))
+            else:
+                self.map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self.view = memoryview(self.map).toreadonly()
+        if scattered and not self.copied:
             # Otherwise each touched row pulls in a whole read-ahead window.
             self.map.madvise(mmap.MADV_RANDOM)
 
@@ -87,9 +95,9 @@ class MappedFile:
         dtype, size = np.dtype(dtype), len(self.map) - HEADER_BYTES
         if shape[0] == -1:
             shape = (max(size, 0) // (dtype.itemsize * math.prod(shape[1:])), *shape[1:])
-        if size != dtype.itemsize * math.prod(shape):
+        if size < 0 or size != dtype.itemsize * math.prod(shape):
             raise damaged(self.path, f"does not have the size of a {shape} array")
-        return np.frombuffer(self.map, dtype, offset=HEADER_BYTES).reshape(shape)
+        return np.frombuffer(self.view, dtype, offset=HEADER_BYTES).reshape(shape)
 
     def advise(self, start: int, size: int) -> None:
         """Start reading those bytes of the file."""
@@ -100,7 +108,7 @@ class MappedFile:
 
     def advise_rows(self, rows: Array, row_bytes: int) -> None:
         """Start reading those rows of the array, with one request for each close group."""
-        if len(rows) < 2:
+        if len(rows) < 2 or self.copied:
             return
         starts = HEADER_BYTES + np.sort(rows).astype(np.int64) * row_bytes
         gaps = np.flatnonzero(np.diff(starts) > row_bytes + 4 * mmap.PAGESIZE)

@@ -33,9 +33,12 @@ def _as_os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except lmdb.Error as error:
+        code = getattr(error, "code", 0)
+        code = code if code > 0 else errno.EIO
         # LMDB reports a write that a full disk cut short as an I/O error.
-        full = isinstance(error, lmdb.DiskError) or shutil.disk_usage(path.parent).free < 1 << 20
-        raise OSError(errno.ENOSPC if full else errno.EIO, str(error), str(path)) from error
+        if code == errno.EIO and shutil.disk_usage(path.parent).free < 1 << 20:
+            code = errno.ENOSPC
+        raise OSError(code, str(error), str(path)) from error
 
 
 def _address(buffer: Any) -> int:
@@ -51,9 +54,14 @@ class BucketWriter:
         self._anchor = os.urandom(16)
         with _as_os_errors(path):
             self._environment = self._open(map_size=16 << 20, sync=False, mode=0o666)
-            self._databases = [self._environment.open_db(table_name(t)) for t in range(tables)]
-            with self._environment.begin(self._environment.open_db(_ANCHOR), write=True) as write:
-                write.put(_ANCHOR, self._anchor)
+            try:
+                self._databases = [self._environment.open_db(table_name(t)) for t in range(tables)]
+                anchors = self._environment.open_db(_ANCHOR)
+                with self._environment.begin(anchors, write=True) as write:
+                    write.put(_ANCHOR, self._anchor)
+            except BaseException:
+                self.close()
+                raise
 
     def _open(self, **options: Any) -> Any:
         # Naming the engine keeps an environment variable from switching the file format.
@@ -90,7 +98,7 @@ class BucketWriter:
         self._flusher.wrote(size)
 
     def seal(self) -> Iterator[Array]:
-        """End the writing, and yield (n, 2) arrays of each value's offset and size, in key order."""
+        """End the writing; yield (n, 2) arrays of each value's offset and size, in key order."""
         self._environment.close()
         self._flusher.wait()
         # LMDB gives addresses. One value whose offset is known turns them into offsets.

@@ -20,7 +20,7 @@ def seal_file(path: Path, advance: Advance | None = None) -> FileRecord:
     """Sync a finished file and describe it."""
     disk.sync(path)
     digest, size = xxhash.xxh3_64(), 0
-    with path.open("rb", buffering=0) as file:
+    with disk.naming(path), path.open("rb", buffering=0) as file:
         while piece := file.read(_READ_BYTES):
             digest.update(piece)
             size += len(piece)
@@ -32,30 +32,35 @@ def seal_file(path: Path, advance: Advance | None = None) -> FileRecord:
 def map_checked(folder: Path, record: FileRecord, *, scattered: bool = False) -> MappedFile:
     path = folder / record.name
     try:
-        file = MappedFile(path, scattered=scattered)
-    except (FileNotFoundError, NotADirectoryError):
+        file = MappedFile(path, scattered=scattered, copied_up_to=_CHECKED_AT_OPEN)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise damaged(path, "is missing") from None
-    if len(file.map) != record.size:
-        raise damaged(path, f"has {len(file.map):,} bytes where {record.size:,} were written")
-    if record.size <= _CHECKED_AT_OPEN:
-        check_contents(file, record)
+    _check_size(file, len(file.map), record)
+    if file.copied:
+        _check_digest(file, xxhash.xxh3_64_intdigest(file.view), record)
     return file
 
 
 def check_contents(file: MappedFile, record: FileRecord, advance: Advance | None = None) -> None:
     """Reads through the map, which still works after another process has removed the file."""
-    # Touching a mapped page beyond the end of a file that was cut short would kill the process.
-    if file.map.size() != record.size:
-        raise damaged(
-            file.path, f"has {file.map.size():,} bytes where {record.size:,} were written"
-        )
-    digest, view = xxhash.xxh3_64(), memoryview(file.map)
-    stride = 8 * _READ_BYTES
+    if not file.copied:
+        # Touching a mapped page beyond the end of a file that was cut short would kill the process.
+        _check_size(file, file.map.size(), record)
+    digest, stride = xxhash.xxh3_64(), 8 * _READ_BYTES
     file.advise(0, stride)
     for start in range(0, record.size, stride):
         file.advise(start + stride, stride)
-        digest.update(view[start : start + stride])
+        digest.update(file.view[start : start + stride])
         if advance:
             advance(min(stride, record.size - start))
-    if digest.intdigest() != record.checksum:
+    _check_digest(file, digest.intdigest(), record)
+
+
+def _check_size(file: MappedFile, size: int, record: FileRecord) -> None:
+    if size != record.size:
+        raise damaged(file.path, f"has {size:,} bytes where {record.size:,} were written")
+
+
+def _check_digest(file: MappedFile, digest: int, record: FileRecord) -> None:
+    if digest != record.checksum:
         raise damaged(file.path, "does not match its checksum")

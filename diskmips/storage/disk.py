@@ -25,7 +25,7 @@ def write(path: Path, data: Any, offset: int | None = None) -> None:
     """Write a contiguous buffer at `offset`, or at the end. The file is created if need be."""
     whole = memoryview(data)
     view = whole.cast("B") if whole.nbytes else memoryview(b"")
-    with _naming(path):
+    with naming(path):
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
         try:
             os.lseek(descriptor, offset or 0, os.SEEK_END if offset is None else os.SEEK_SET)
@@ -37,7 +37,7 @@ def write(path: Path, data: Any, offset: int | None = None) -> None:
 
 def sync(path: Path) -> None:
     """Make a file's bytes, or a folder's names, durable."""
-    with _naming(path):
+    with naming(path):
         descriptor = os.open(path, os.O_RDONLY)
         try:
             _flush(descriptor)
@@ -64,18 +64,21 @@ def rename(source: Path, target: Path) -> None:
 
 
 def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+    with naming(path):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
+    """A call on a descriptor does not say which file it failed on."""
     try:
         yield
     except OSError as error:
-        error.filename = error.filename or str(path)
+        if error.errno is not None:
+            error.filename = str(path)
         raise
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +24,7 @@ SEGMENTS = "segments"
 ARRAYS = "arrays"
 METRICS = ("ip", "cosine")
 DTYPES = ("float32", "float16")
+_MOST_ROWS = (1 << 31) - 1
 
 
 class FileRecord(NamedTuple):
@@ -119,6 +121,10 @@ def read_manifest_bytes(root: Path) -> bytes:
         raise disk.refusal(error, "read", root / MANIFEST) from error
 
 
+def read_manifest(root: Path) -> Manifest:
+    return decode_manifest(read_manifest_bytes(root), root)
+
+
 def decode_manifest(data: bytes, root: Path) -> Manifest:
     path = root / MANIFEST
     try:
@@ -127,7 +133,7 @@ def decode_manifest(data: bytes, root: Path) -> Manifest:
         intact = data == _envelope(version, body)
         if intact and version <= FORMAT_VERSION:
             return _from_fields(msgpack.unpackb(body, unicode_errors="surrogatepass"))
-    except (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException) as error:
         raise damaged(path, "can't be decoded") from error
     if not intact:
         raise damaged(path, "does not match its checksum")
@@ -137,37 +143,87 @@ def decode_manifest(data: bytes, root: Path) -> Manifest:
     )
 
 
-def _plain_name(name: Any) -> str:
-    if not isinstance(name, str) or name in ("", ".", "..") or "/" in name or "\0" in name:
-        raise ValueError(f"{name!r} is not a file name")
-    return name
+def _require(condition: Any) -> None:
+    """A manifest with a sound checksum may still be the work of a faulty program."""
+    if not condition:
+        raise ValueError("a field holds an impossible value")
 
 
-def _file(fields: Any) -> Any:
-    return fields and FileRecord(_plain_name(fields[0]), *map(int, fields[1:]))
+def _whole(value: Any, least: int = 0, most: int = (1 << 64) - 1) -> bool:
+    return type(value) is int and least <= value <= most
+
+
+def _real(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < math.inf
+
+
+def _plain_name(name: Any) -> bool:
+    plain = isinstance(name, str) and name.isascii() and name.isprintable()
+    return plain and name not in ("", ".", "..") and "/" not in name
+
+
+def _file(fields: Any) -> FileRecord:
+    record = FileRecord(*fields)
+    _require(_plain_name(record.name) and _whole(record.size) and _whole(record.checksum))
+    return record
+
+
+def _range(fields: Any) -> RangeRecord:
+    record = RangeRecord(*fields)
+    _require(_whole(record.items) and _whole(record.buckets) and _real(record.largest_norm))
+    return record
+
+
+def _check_curve(curve: Any) -> None:
+    _require(isinstance(curve, dict) and set(curve) == {"ks", "targets", "probes", "slacks"})
+    ks, targets = curve["ks"], curve["targets"]
+    _require(isinstance(ks, list) and ks and all(_whole(k, 1, _MOST_ROWS) for k in ks))
+    _require(isinstance(targets, list) and targets and all(0 < x < 1 for x in targets))
+    for table, least, most in ((curve["probes"], 1, 1 << 40), (curve["slacks"], 0, 1 << 10)):
+        _require([len(row) for row in table] == [len(targets)] * len(ks))
+        _require(all(isinstance(row, list) for row in table))
+        _require(all(least <= value <= most for row in table for value in row))
 
 
 def _segment(fields: dict[str, Any]) -> SegmentRecord:
     record = SegmentRecord(**fields)
-    if not 0 <= record.deleted <= record.count or record.count < 1:
-        raise ValueError("impossible counts")
+    _require(_plain_name(record.name) and _whole(record.count, 1, _MOST_ROWS))
+    _require(_whole(record.deleted, 0, record.count))
+    _require((record.deletions is None) == (record.deleted == 0))
+    first_id = record.first_id
+    _require(first_id is None or _whole(first_id, -(1 << 63), (1 << 63) - record.count))
+    _require(_real(record.scale) and record.scale and _real(record.optimism))
+    _require(isinstance(record.columns, dict))
+    for name, types in record.columns.items():
+        _require(isinstance(types, list) and all(isinstance(x, str) for x in [name, *types]))
+    if record.curve is not None:
+        _check_curve(record.curve)
+    ranges = [_range(norm_range) for norm_range in record.ranges]
+    _require(any(norm_range.buckets for norm_range in ranges))
     return dataclasses.replace(
         record,
-        name=_plain_name(record.name),
         files=[_file(file) for file in record.files],
-        ranges=[RangeRecord(*norm_range) for norm_range in record.ranges],
-        deletions=_file(record.deletions),
+        ranges=ranges,
+        deletions=_file(record.deletions) if record.deleted else None,
     )
 
 
 def _from_fields(fields: dict[str, Any]) -> Manifest:
     manifest = Manifest(**fields)
-    known = manifest.metric in METRICS and manifest.dtype in DTYPES
-    if not (known and 1 <= manifest.dim <= MAX_DIMENSION):
-        raise ValueError("unknown settings")
+    _require(manifest.metric in METRICS and manifest.dtype in DTYPES)
+    _require(_whole(manifest.dim, 1, MAX_DIMENSION) and _whole(manifest.seed))
+    _require(_whole(manifest.next_id) and _whole(manifest.generation, 0, 1 << 63))
+    scheme = manifest.scheme
+    _require(
+        isinstance(scheme, dict) and all(isinstance(x, str) for x in [*scheme, scheme["name"]])
+    )
+    _require(scheme["name"] == "learned" or _whole(scheme["tables"], 1))
+    segments = [_segment(segment) for segment in fields["segments"]]
+    _require(manifest.id_type in ("int", "str") or (manifest.id_type is None and not segments))
+    _require(manifest.id_type == "int" or all(record.first_id is None for record in segments))
     return dataclasses.replace(
         manifest,
         transform=_file(manifest.transform),
-        queries=_file(manifest.queries),
-        segments=[_segment(segment) for segment in fields["segments"]],
+        queries=None if manifest.queries is None else _file(manifest.queries),
+        segments=segments,
     )

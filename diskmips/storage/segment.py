@@ -74,13 +74,12 @@ class Segment:
         else:
             groups = manifest.scheme["tables"] * len(self.record.ranges)
             parts["group_starts"] = "<u8", (groups + 1,)
-            parts["codes"] = "<u8", (-1,)
+            words = len(self.file("codes.npy").array("<u8", (-1,))) // buckets
+            parts["codes"] = "<u8", (buckets, max(words, 1))
         arrays: dict[str, Any] = {
             name: self.file(f"{name}.npy").array(*layout) for name, layout in parts.items()
         }
-        if "codes" in arrays:
-            arrays["codes"] = arrays["codes"].reshape(buckets, -1)
-        values = np.frombuffer(self.file("buckets.lmdb").map, np.uint8)
+        values = np.frombuffer(self.file("buckets.lmdb").view, np.uint8)
         return SegmentArrays(values=values, scale=self.record.scale, **arrays)
 
     def _load_deletions(self) -> None:

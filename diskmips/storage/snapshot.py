@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diskmips.errors import DamagedIndexError, DiskMipsError
+from diskmips.errors import DiskMipsError
 from diskmips.formats.batch import Batch, Ids
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
@@ -71,14 +71,13 @@ class Snapshot:
                 if previous and manifest == previous.manifest:
                     return previous
                 return cls(root, manifest, previous, previous.segments if previous else ())
-            except DamagedIndexError:
+            except OSError as error:
                 # A commit may have landed, and removed the files, since the manifest was read.
                 tried, data = data, read_manifest_bytes(root)
-                if data == tried:
+                if data != tried:
+                    continue
+                if isinstance(error, DiskMipsError):
                     raise
-            except DiskMipsError:
-                raise
-            except OSError as error:
                 raise disk.refusal(error, "read", root) from error
 
     def successor(self, manifest: Manifest, segments: Sequence[Segment]) -> Snapshot:

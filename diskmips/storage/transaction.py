@@ -5,33 +5,29 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
-from diskmips.errors import (
-    DiskMipsError,
-    IndexExistsError,
-    IndexLockedError,
-    IndexNotFoundError,
-)
+from diskmips.errors import DiskMipsError, IndexExistsError, IndexNotFoundError
 from diskmips.kernels.interface import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import save_array
 from diskmips.storage.checksums import seal_file
+from diskmips.storage.lock import LOCK, writer_lock
 from diskmips.storage.manifest import (
     ARRAYS,
     MANIFEST,
     SEGMENTS,
     FileRecord,
     Manifest,
-    decode_manifest,
     encode_manifest,
-    read_manifest_bytes,
+    read_manifest,
 )
 
-LOCK = "writer.lock"
 SPILL = "spill"
 _NEXT_MANIFEST = "manifest.next"
+_UNCHANGED = " Nothing was changed."
 _OWN_NAMES = {LOCK, SPILL, SEGMENTS, ARRAYS, _NEXT_MANIFEST}
 
 
@@ -63,8 +59,12 @@ class Transaction:
         disk.sync(pending)
         disk.rename(pending, self.root / MANIFEST)
         self.renamed = True
-        disk.sync(self.root)
+        self.confirm()
         return manifest
+
+    def confirm(self) -> None:
+        """Make the last rename durable, whoever made it: its writer may have died before that."""
+        disk.sync(self.root)
 
 
 @contextlib.contextmanager
@@ -72,44 +72,51 @@ def transaction(
     root: Path, lock_timeout: float, *, create: bool = False, overwrite: bool = False
 ) -> Iterator[Transaction]:
     """However the block ends, whatever the manifest on disk does not name is then removed."""
-    current = Transaction(root)
-    try:
+
+    def check() -> None:
         if create:
             _check_vacant(root, overwrite)
         else:
-            read_manifest_bytes(root)
-        with _made(root, create), _locked(root, lock_timeout):
+            read_manifest(root)
+
+    current, owner = Transaction(root), os.getpid()
+    try:
+        check()
+        with _locked(root, lock_timeout, create):
+            # Again: another writer may have finished while this one waited.
+            check()
             try:
-                if create:
-                    # Again: another build may have finished while this one waited.
-                    _check_vacant(root, overwrite)
-                _remove_garbage(root)
-                for name in (SEGMENTS, ARRAYS, SPILL):
-                    disk.make_folder(root / name)
-                if create:
-                    disk.sync(root)
+                _remove_garbage(root, create)
+                _make_folders(root, create)
                 yield current
             finally:
-                # Garbage is harmless, and the next writer tries again.
-                with contextlib.suppress(OSError):
-                    _remove_garbage(root)
+                # A forked child that leaves through here holds no lock.
+                if os.getpid() == owner:
+                    _remove_garbage(root, create)
     except OSError as error:
         # An error of the caller's own source is not ours to reword.
-        ours = error.filename is None or os.fsdecode(error.filename).startswith(str(root))
-        if isinstance(error, DiskMipsError) or error.errno is None or not ours:
+        ours = isinstance(error.filename, str) and Path(error.filename).is_relative_to(root)
+        if isinstance(error, DiskMipsError) or not ours:
             raise
+        # The frames hold maps of the removed files, and with them their space.
+        traceback.clear_frames(error.__traceback__)
         outcome = (
             " The change is in place, but may not survive a power cut."
             if current.renamed
-            else " Nothing was changed."
+            else _UNCHANGED
         )
         raise disk.refusal(error, "write", root, outcome) from error
 
 
 def _check_vacant(root: Path, overwrite: bool) -> None:
-    if not os.path.lexists(root):
+    try:
+        names = set(os.listdir(root))
+    except FileNotFoundError:
         return
-    names = set(os.listdir(root)) if root.is_dir() else {root.name}
+    except NotADirectoryError:
+        raise IndexExistsError(
+            f"{root} is a file, or lies under one, so it was left alone. Choose another path."
+        ) from None
     if MANIFEST in names and (LOCK in names or {SEGMENTS, ARRAYS} <= names or _holds_index(root)):
         if not overwrite:
             raise IndexExistsError(
@@ -124,66 +131,82 @@ def _check_vacant(root: Path, overwrite: bool) -> None:
 
 def _holds_index(root: Path) -> bool:
     with contextlib.suppress(DiskMipsError):
-        return bool(decode_manifest(read_manifest_bytes(root), root))
+        return bool(read_manifest(root))
     return False
 
 
 @contextlib.contextmanager
-def _made(root: Path, create: bool) -> Iterator[None]:
-    missing = [folder for folder in (root, *root.parents) if create and not folder.exists()]
+def _locked(root: Path, timeout: float, create: bool) -> Iterator[None]:
+    """Holds the lock. A first build makes the folder, and takes it away again if it fails."""
+    made: list[Path] = []
+    owner = os.getpid()
     try:
-        for folder in reversed(missing):
+        with contextlib.ExitStack() as held:
+            while True:
+                if create:
+                    _make_path(root, made)
+                try:
+                    held.enter_context(writer_lock(root, timeout))
+                    break
+                except FileNotFoundError:
+                    # The first build that this one waited for has failed, and taken its folder.
+                    if not create or root.exists():
+                        raise
             try:
-                disk.make_folder(folder)
-                disk.sync(folder.parent)
-            except OSError as error:
-                raise disk.refusal(error, "create", folder) from error
-        yield
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    if os.getpid() == owner and os.listdir(root) == [LOCK]:
+                        (root / LOCK).unlink()
     finally:
         # Only empty folders go, so this undoes a failed first build and nothing else.
-        with contextlib.suppress(OSError):
-            for folder in missing:
+        for folder in reversed(made):
+            with contextlib.suppress(OSError):
                 folder.rmdir()
 
 
-@contextlib.contextmanager
-def _locked(root: Path, timeout: float) -> Iterator[None]:
-    import filelock
-
-    lock = filelock.FileLock(root / LOCK)
-    try:
-        lock.acquire(timeout=timeout, poll_interval=0.01)
-    except filelock.Timeout:
-        raise IndexLockedError(
-            f"Another writer has held {root} for over {timeout:g} s. Try again when it has "
-            "finished, or wait longer with --lock-timeout (lock_timeout=)."
-        ) from None
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            if os.listdir(root) == [LOCK]:
-                (root / LOCK).unlink()
-        lock.release()
+def _make_path(root: Path, made: list[Path]) -> None:
+    for folder in reversed([root, *root.parents]):
+        try:
+            if not folder.exists():
+                made.append(folder)
+                disk.make_folder(folder)
+        except OSError as error:
+            raise disk.refusal(error, "create", folder, _UNCHANGED) from error
 
 
-def _remove_garbage(root: Path) -> None:
+def _make_folders(root: Path, create: bool) -> None:
+    # Some ways of copying an index drop its empty folders.
+    incomplete = not all((root / name).is_dir() for name in (SEGMENTS, ARRAYS))
+    for name in (SEGMENTS, ARRAYS, SPILL):
+        disk.make_folder(root / name)
+    if create or incomplete:
+        disk.sync(root)
+    # Any folder above may be as new as the index, made by this build or by one that was killed.
+    for folder in root.parents if create else ():
+        try:
+            if folder.stat().st_dev == root.stat().st_dev and os.access(folder, os.R_OK | os.W_OK):
+                disk.sync(folder)
+        except OSError as error:
+            raise disk.refusal(error, "sync", folder, _UNCHANGED) from error
+
+
+def _remove_garbage(root: Path, create: bool) -> None:
+    """Never fails: garbage is harmless, and the next writer tries again."""
     garbage = [root / SPILL, root / _NEXT_MANIFEST]
     try:
-        manifest = decode_manifest(read_manifest_bytes(root), root)
-    except IndexNotFoundError:
-        garbage += [root / SEGMENTS, root / ARRAYS]
-    except DiskMipsError:
-        pass  # With no telling what the manifest needs, everything it might need stays.
-    else:
-        unnamed = _unnamed_files(root, manifest)
-        if unnamed:
+        if unnamed := _unnamed_files(root, read_manifest(root)):
             # Until the last rename is durable, a power cut could bring back a manifest that
             # names them.
             disk.sync(root)
-        garbage += unnamed
+            garbage += unnamed
+    except IndexNotFoundError:
+        garbage += [root / SEGMENTS, root / ARRAYS] if create else []
+    except (DiskMipsError, OSError):
+        pass  # With no telling what the manifest needs, everything it might need stays.
     for path in garbage:
-        disk.remove(path)
+        with contextlib.suppress(OSError):
+            disk.remove(path)
 
 
 def _unnamed_files(root: Path, manifest: Manifest) -> list[Path]:

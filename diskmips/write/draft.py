@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import functools
 import itertools
 import shutil
 from collections.abc import Collection, Iterator, Sequence
@@ -14,6 +16,7 @@ from diskmips.errors import DuplicateIdError, InputError, StorageError
 from diskmips.formats.batch import Batch, Ids, Source
 from diskmips.formats.ids import as_list, type_of
 from diskmips.kernels.interface import width_of
+from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage import disk
 from diskmips.storage.checksums import check_contents, seal_file
@@ -21,7 +24,7 @@ from diskmips.storage.ids import IdColumn
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 from diskmips.storage.transaction import Transaction, unique_name
-from diskmips.write.id_lookup import show_id
+from diskmips.write.id_lookup import given_twice, show_id
 from diskmips.write.segment_writer import write_segments
 from diskmips.write.settings import Settings
 
@@ -48,13 +51,20 @@ class Draft:
         self.change(id_type="int" if first.ids is None else type_of(first.ids))
         self._check_space(source.count)
         batches = map(self._prepared, itertools.chain([first], source.batches))
-        check = None if replacing else self.refuse_known
-        written = []
+        written: list[Segment] = []
+        check = functools.partial(self.refuse_known, written=written, replacing=replacing)
         for segment in write_segments(self.snapshot, batches, self.settings, source.count, check):
             if replacing:
                 self.delete(ids for _, ids in segment.ids.pieces(self.settings.memory // 8))
             self.change([*self.snapshot.segments, segment])
             written.append(segment)
+        # Such segments could never be merged.
+        if len(self.snapshot.columns) > MAX_METADATA_COLUMNS:
+            raise InputError(
+                f"With these items the index would have {len(self.snapshot.columns):,} metadata "
+                f"columns, and the limit is {MAX_METADATA_COLUMNS:,}. Put rare keys inside one "
+                "nested value."
+            )
         return written
 
     def _check_fit(self, first: Batch, replacing: bool) -> None:
@@ -67,18 +77,26 @@ class Draft:
         if first.ids is not None and manifest.id_type not in (None, type_of(first.ids)):
             raise InputError(f"This index's ids are of type {manifest.id_type}. Convert the ids.")
 
-    def _check_space(self, count: int | None) -> None:
-        manifest, root = self.snapshot.manifest, self.snapshot.root
-        raw = (count or 0) * manifest.dim * np.dtype(manifest.dtype).itemsize
+    def has_room(self, count: int) -> bool:
+        return self._space_for(count) <= shutil.disk_usage(self.snapshot.root).free
+
+    def _space_for(self, count: int) -> int:
+        manifest = self.snapshot.manifest
+        raw = count * manifest.dim * np.dtype(manifest.dtype).itemsize
         learned = manifest.scheme["name"] == "learned"
         buckets = width_of(manifest.dim) // 2 + 4 if learned else 4 * manifest.scheme["tables"]
-        needed = raw + (count or 0) * (buckets + 8) + min(raw, self.settings.memory)
-        free = shutil.disk_usage(root).free
-        if needed > free:
-            raise StorageError(
-                f"Writing {count:,} items needs about {needed / 1e6:,.0f} MB, and the disk of "
-                f"{root} has {free / 1e6:,.0f} MB free. Nothing was changed. Free some space."
+        return raw + count * (buckets + 8) + min(raw, self.settings.memory)
+
+    def _check_space(self, count: int | None) -> None:
+        if count and not self.has_room(count):
+            root = self.snapshot.root
+            error = StorageError(
+                f"Writing {count:,} items needs about {self._space_for(count) / 1e6:,.1f} MB, and "
+                f"the disk of {root} has {shutil.disk_usage(root).free / 1e6:,.1f} MB free. "
+                "Nothing was changed. Free some space and try again."
             )
+            error.errno = errno.ENOSPC
+            raise error
 
     def _prepared(self, batch: Batch) -> Batch:
         manifest, ids = self.snapshot.manifest, batch.ids
@@ -93,15 +111,24 @@ class Draft:
             batch, ids=ids, vectors=directions_of(batch.vectors) if cosine else batch.vectors
         )
 
-    def refuse_known(self, column: IdColumn) -> None:
-        for ordinals, ids in (
-            column.pieces(self.settings.memory // 8) if self.snapshot.count else ()
-        ):
-            for located in self.snapshot.locate(ids):
-                place = located.places[0]
+    def refuse_known(
+        self, column: IdColumn, written: Sequence[Segment] = (), replacing: bool = False
+    ) -> None:
+        """`written` holds the earlier part of the same input, whose ids can't be replaced."""
+        *starts, start = itertools.accumulate((s.record.count for s in written), initial=0)
+        first_rows = dict(zip(written, starts, strict=True))
+        if not written and (replacing or not self.snapshot.count):
+            return
+        for ordinals, ids in column.pieces(self.settings.memory // 8):
+            for segment, places, earlier, _ in self.snapshot.locate(ids):
+                if replacing and segment not in first_rows:
+                    continue
+                known, row = as_list(ids)[places[0]], start + ordinals[places[0]]
+                if segment in first_rows:
+                    raise given_twice(known, first_rows[segment] + earlier[0], row)
                 raise DuplicateIdError(
-                    f"The id {show_id(as_list(ids)[place])}, in row {ordinals[place]} of the "
-                    "input, is already in the index. Use upsert to replace its item."
+                    f"The id {show_id(known)}, in row {row} of the input, is already in the "
+                    "index. Use upsert to replace its item."
                 )
 
     def delete(self, pieces: Iterator[Ids]) -> int:
@@ -118,6 +145,9 @@ class Draft:
             if marked.deleted == segment.record.deleted:
                 kept.append(segment)
             elif marked.deleted < segment.record.count:
+                if old := segment.record.deletions:
+                    # Otherwise damage would be copied, and sealed under a fresh checksum.
+                    check_contents(segment.files[old.name], old)
                 path = segment.folder / f"deleted-{unique_name()}.npy"
                 marked.save(path)
                 record = replace(segment.record, deleted=marked.deleted, deletions=seal_file(path))
@@ -147,9 +177,11 @@ class Draft:
         return segment.live_items(self.settings.batch_bytes, in_file_order=large)
 
     def commit(self) -> Snapshot:
-        """Does nothing to an index that exists and has not changed."""
+        """Writes nothing to an index that exists and has not changed."""
         manifest = self.snapshot.manifest
         if manifest != self._committed or not manifest.generation:
             manifest = self.transaction.commit(manifest)
             self.snapshot = self.snapshot.successor(manifest, self.snapshot.segments)
+        else:
+            self.transaction.confirm()
         return self.snapshot

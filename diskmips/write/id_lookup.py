@@ -49,7 +49,11 @@ def _check_distinct(ids: IdColumn, suspects: Array) -> None:
     for ordinals in np.array_split(suspects, len(suspects) // 1024 + 1):
         for ordinal, value in zip(ordinals.tolist(), as_list(ids.take(ordinals)), strict=True):
             if first_seen.setdefault(value, ordinal) != ordinal:
-                raise DuplicateIdError(
-                    f"The id {show_id(value)} is given twice, in rows {first_seen[value]} and "
-                    f"{ordinal} of the input. Give each item its own id."
-                )
+                raise given_twice(value, first_seen[value], ordinal)
+
+
+def given_twice(value: int | str, first_row: int, second_row: int) -> DuplicateIdError:
+    return DuplicateIdError(
+        f"The id {show_id(value)} is given twice, in rows {first_row} and {second_row} of the "
+        "input. Give each item its own id."
+    )

@@ -60,8 +60,11 @@ def changing(snapshot: Snapshot, settings: Settings) -> Iterator[Draft]:
 def add(draft: Draft, source: Source, *, replacing: bool = False) -> list[Segment]:
     """Returns the segments as first written, whether or not they were then merged."""
     written = draft.insert(source, replacing=replacing)
-    if written:
-        draft.merge(due_for_merging(draft.snapshot.manifest.segments))
+    records = draft.snapshot.manifest.segments
+    due = due_for_merging(records)
+    # Merging can wait, and a small add should not fail for want of room for a large merge.
+    if written and due and draft.has_room(sum(r.live for r in records if r.name in due)):
+        draft.merge(due)
     return written
 
 
@@ -95,7 +98,7 @@ def tune(draft: Draft, source: Source) -> None:
     coding = Coding(snapshot, settings.kernel)
     draft.change(
         [
-            segment.updated(calibrate(segment, snapshot, coding, settings, snapshot.real_queries))
+            segment.updated(calibrate(segment, snapshot, coding, settings))
             for segment in snapshot.segments
         ]
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from dataclasses import dataclass
@@ -36,7 +37,9 @@ class Settings:
         kernel: Kernel | None = None,
     ) -> Settings:
         kernel = kernel or select_kernel()
-        return cls(kernel, parse_size(memory), thread_count(threads), progress, lock_timeout)
+        if not (isinstance(lock_timeout, numbers.Real) and float(lock_timeout) >= 0):
+            raise InputError(f"lock_timeout must be 0 or more seconds, not {lock_timeout!r}.")
+        return cls(kernel, parse_size(memory), thread_count(threads), progress, float(lock_timeout))
 
     @property
     def batch_bytes(self) -> int:
@@ -49,11 +52,11 @@ def parse_size(size: Any) -> int:
     if isinstance(size, str) and (match := _SIZE.fullmatch(size)):
         number, prefix, binary, suffix = match.groups()
         base = 1000 if suffix and not binary else 1024
-        amount = int(float(number) * base ** (" kmgt".index((prefix or " ").lower())))
-    elif isinstance(size, numbers.Real) and float(size) < 1 << 62:
-        amount = int(float(size))
+        amount = float(number) * base ** " kmgt".index((prefix or " ").lower())
     else:
+        amount = size if isinstance(size, numbers.Real) else math.nan
+    if not abs(amount) < 1 << 62:
         raise InputError(f"memory must be a size such as 512MiB or 2GB, not {size!r}.")
     if amount < _LEAST_MEMORY:
         raise InputError(f"memory must be at least 64KiB, not {size!r}. Add a unit, as in 512MiB.")
-    return amount
+    return int(amount)
