@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError, UnknownIdError
-from diskmips.formats.batch import Source
+from diskmips.formats.batch import IdType, Source
 from diskmips.formats.ids import as_ids, as_list, join_ids
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
@@ -160,8 +160,8 @@ class Index:
         return self._searcher.snapshot.manifest.dim
 
     @property
-    def id_type(self) -> str | None:
-        """ "int" or "str", or None until the first item is added."""
+    def id_type(self) -> IdType | None:
+        """Either "int" or "str", or None until the first item is added."""
         return self._searcher.snapshot.manifest.id_type
 
     def search(

@@ -48,8 +48,7 @@ class Searcher:
         planner, excluded = self._filtered(exclude, allow, where)
         exclusions = None
         if excluded:
-            excluded.check_count(len(vectors))
-            exclusions = excluded.for_queries(0, len(vectors), None, self._labels_of)
+            exclusions = excluded.for_all(len(vectors), self._labels_of)
         try:
             labels, scores, stats = self._found(planner, vectors, request, exclusions)
         except InputError:

@@ -46,7 +46,7 @@ def calibrate(
 ) -> SegmentRecord:
     """The segment's record with its optimism and curve. `snapshot` holds the other segments."""
     record = segment.record
-    if record.count <= SCANNED_WHOLE:
+    if record.count <= SCANNED_WHOLE or not settings.calibrated:
         return record
     ks = [k for k in KS if k <= record.count // 20]
     samples = draw_samples(segment, snapshot, settings.memory)

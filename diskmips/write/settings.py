@@ -26,6 +26,8 @@ class Settings:
     threads: int
     progress: bool = False
     lock_timeout: float = DEFAULT_LOCK_TIMEOUT
+    calibrated: bool = True
+    """False for a scratch index that is searched only by `probe`."""
 
     @classmethod
     def checked(
