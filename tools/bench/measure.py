@@ -17,6 +17,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 SHORTEST_TURN_SECONDS = 0.08
 SECONDS_A_JOB = 2.0
+QUIET_CPU_SHARE = 0.9
 LOWEST_KNOB, HIGHEST_KNOB = 0.05, 0.9999
 
 
@@ -33,6 +34,7 @@ def take_turns(jobs: Mapping[Key, Callable[[], object]], rounds: int = 5) -> dic
     last job's data. A slow job drops out once it has had its share of time.
     """
     turns: dict[Key, list[float]] = {key: [] for key in jobs}
+    wall, cpu = time.perf_counter(), time.process_time()
     for _ in range(rounds):
         for key, job in jobs.items():
             if sum(turns[key]) < SECONDS_A_JOB:
@@ -40,6 +42,9 @@ def take_turns(jobs: Mapping[Key, Callable[[], object]], rounds: int = 5) -> dic
                 while sum(runs) < SHORTEST_TURN_SECONDS:
                     runs.append(seconds_of(job))
                 turns[key].append(statistics.median(runs))
+    share = (time.process_time() - cpu) / (time.perf_counter() - wall)
+    if share < QUIET_CPU_SHARE:
+        print(f"\n**Timed on a busy machine, with {share:.0%} of a core: don't quote this run.**")
     return {key: statistics.median(seconds) for key, seconds in turns.items()}
 
 

@@ -23,8 +23,8 @@ K = 10
 QUERY_COUNT = 200
 PAGE_BYTES = 4096
 MIB = 2**20
-# The finished index with its spill files, over the raw vectors, at the most.
-DISK_NEEDED = 1.55
+# Peak disk over the finished index, times the index over the raw vectors.
+DISK_NEEDED = 1.3 * 1.25
 TRAINING_ROWS_A_LIST = 64
 
 
