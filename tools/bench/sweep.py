@@ -6,7 +6,8 @@
 3. Play off: time those turn and turn about, and keep the fastest few.
 
 Each step is cached, so a sweep that was stopped goes on where it left off. Afterwards only the
-indexes that have a finalist stay on disk.
+indexes that have a finalist stay on disk. To sweep a set afresh, delete its `sweep.json` under
+`.cache/peers/`.
 """
 
 import argparse
@@ -183,14 +184,11 @@ class Sweep:
             # The screen's queries may have been the easier ones: a deeper list has more room.
             deeper = (self._fit(point, case) for point in points if point.depth > close[0].depth)
             fitted += fits or islice(filter(None, deeper), 1)
-        rivals = [
-            point
-            for points in self._by_peer(fitted).values()
-            if len(points) > 1
-            for point in points
-        ]
+        # Two depths can be trimmed to one setting, which then runs once.
+        speeds = {replace(point, speed=0): point.speed for point in fitted}
+        fields = self._by_peer(list(speeds)).values()
+        rivals = [point for points in fields if len(points) > 1 for point in points]
         # The best of several turns, since noise only ever slows a run.
-        speeds = {point: point.speed for point in fitted}
         for point in rivals * PLAYOFF_ROUNDS:
             speeds[point] = max(speeds[point], self._time(point, BATCH)[1])
         return (replace(point, speed=speed) for point, speed in speeds.items())
