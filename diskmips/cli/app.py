@@ -52,6 +52,9 @@ class _Command(TyperCommand):
                 return super().parse_args(ctx, args)  # It says which value is missing.
         return super().parse_args(ctx, [*options, "--", *arguments] if arguments else options)
 
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [re.sub("[{}]", "", piece) for piece in super().collect_usage_pieces(ctx)]
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         """Typer groups options only in its rich help, which takes twice as long to show."""
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
@@ -59,7 +62,8 @@ class _Command(TyperCommand):
             kind = "Arguments" if param.param_type_name == "argument" else "Options"
             if record := param.get_help_record(ctx):
                 title = getattr(param, "rich_help_panel", None) or kind
-                sections.setdefault(title, []).append(record)
+                name, text = record
+                sections.setdefault(title, []).append((name.partition(" <")[0], text))
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)

@@ -56,12 +56,12 @@ def option(names: str, help: str, section: str | None = None, choices: Sequence[
 
 IndexPath = Annotated[str, argument("INDEX", "The index's folder.")]
 Sources = Annotated[
-    list[str], argument("SOURCE...", "Files, folders or globs of vectors; - is standard input.")
+    list[str], argument("SOURCE", "Files, folders or globs of vectors; - is standard input.")
 ]
 QUERIES_HELP = "A file, folder or glob of queries; - is standard input."
 Queries = Annotated[str, argument("QUERIES", QUERIES_HELP)]
 IdArguments = Annotated[
-    list[str] | None, argument("ID...", "Ids. Put -- before a string id that starts with a dash.")
+    list[str] | None, argument("ID", "Ids. Put -- before a string id that starts with a dash.")
 ]
 IdFile = Annotated[
     str | None, option("--ids FILE", "A file of ids: one a line, .npy, or a table's id column.")

@@ -39,7 +39,8 @@ from diskmips.formats.sources import open_source
 from diskmips.progress import stage
 from diskmips.query.request import check_request
 
-DEFAULT_K = 10
+_DEFAULT_K = 10
+_CHECKED_IDS = 1000
 
 _effort = functools.partial(option, section="Effort (one at most)")
 _filter = functools.partial(option, section="Filters")
@@ -108,7 +109,7 @@ def query(
     if (queries is not None) + bool(vectors) + bool(like) != 1:
         raise UsageError("Give one of QUERIES, --vector and --id.")
     check_one_standard_input(queries, exclude, allow)
-    k = DEFAULT_K if k is None and min_score is None else k
+    k = _DEFAULT_K if k is None and min_score is None else k
     output = None if output == "-" else output
     with usage_checks():
         check_request(k, recall, probe, exact, min_score, threads)
@@ -145,6 +146,8 @@ def query(
     )
     if isinstance(excluded, dict):
         answers = _warning_if_unused(answers, excluded, exclude)
+    elif excluded is not None:
+        _warn_if_unknown(index, excluded, exclude)
 
     query_count = hit_count = 0
     with stage(not quiet and _is_file(output), "Searching", source.count, "queries") as advance:
@@ -192,6 +195,16 @@ def _with_themselves(liked: Ids, excluded: Ids | dict[Any, Ids] | None) -> dict[
         return [] if own is None else as_list(own)
 
     return {item: [item, *others(item)] for item in as_list(liked)}
+
+
+def _warn_if_unknown(index: diskmips.Index, excluded: Ids, path: str | None) -> None:
+    """Pairs with an odd delimiter would pass for plain string ids, and exclude nothing."""
+    first = as_list(excluded[:_CHECKED_IDS])
+    if first and not any(item in index for item in first):
+        note(
+            f"Warning: {path} starts with {counted(len(first), 'id')} that the index does not "
+            "hold. If these are pairs, put a comma or a tab between query and id."
+        )
 
 
 def _warning_if_unused(
