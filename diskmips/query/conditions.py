@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
+from diskmips.formats.metadata import plain_rows
 from diskmips.kernels.interface import Array
 from diskmips.storage.metadata_values import Kind, cell_of
 from diskmips.storage.segment import Segment
@@ -75,7 +76,9 @@ def _condition(column: str, name: Any, operand: Any, columns: dict[str, list[str
         if isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Iterable):
             raise InputTypeError(f"{name!r} on {column!r} takes a list of values, not {operand!r}.")
         values = list(operand)
-    operands = tuple(_operand(column, value, columns) for value in values)
+    # Converted as stored values are, so that whatever was given to `build` finds itself.
+    rows = plain_rows(({column: value} for value in values), lambda _: "the condition")
+    operands = tuple(_operand(column, row.get(column), columns) for row in rows)
     if name in _ORDERINGS and operands[0].kind == Kind.MISSING:
         raise InputTypeError(f"{name!r} on {column!r} needs a value. Use == None for missing ones.")
     return Condition(column, {"==": "in", "!=": "not in"}.get(name, name), operands)
@@ -90,7 +93,10 @@ def _operand(column: str, value: Any, columns: dict[str, list[str]]) -> Operand:
             raise InputTypeError(
                 f"{column!r} holds dates, and {value!r} is not one. Write it like 2024-12-31."
             ) from None
-    kind, cell = cell_of(value)
+    try:
+        kind, cell = cell_of(value)
+    except OverflowError:
+        raise InputError(f"The number in the condition on {column!r} is too large.") from None
     if kind == Kind.OTHER:
         raise InputTypeError(
             f"Can't compare {column!r} with {value!r}: filters take numbers, strings, booleans, "

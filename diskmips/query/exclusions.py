@@ -37,10 +37,11 @@ class Excluded:
             self.shared = as_ids(exclude, id_type)
         elif not isinstance(exclude, Mapping):
             if hasattr(exclude, "__array__"):
-                self._rows = np.asarray(exclude)
+                self._rows = np.atleast_1d(np.asarray(exclude))
             elif not isinstance(exclude, list | tuple | range):
                 self._rows = list(exclude)
-            if not len(self._rows) or _is_id(self._rows[0]):
+            first = next((row for row in self._rows if row is not None), ())
+            if not len(self._rows) or _is_id(first):
                 self.shared = as_ids(self._rows, id_type)
 
     def check_count(self, queries: int, *, complete: bool = True) -> None:
@@ -52,6 +53,18 @@ class Excluded:
                 f"exclude has {rows:,} rows for {'' if complete else 'at least '}{queries:,} "
                 "queries. Give one row for each query, or one flat list for all of them."
             )
+
+    def for_all(self, count: int, labels_of: Callable[[Ids], Array]) -> Exclusions:
+        """For a whole batch, whose queries are known only by their rows."""
+        self.check_count(count)
+        # A key that is passed over would let a user's seen items come back unnoticed.
+        for key in self._rows if isinstance(self._rows, Mapping) else ():
+            if not isinstance(key, numbers.Integral) or not 0 <= int(key) < count:
+                raise InputError(
+                    f"exclude has the key {key!r}, which is not a row of the {count:,} queries. "
+                    "Key it by row number, or give one list of ids for each query."
+                )
+        return self.for_queries(0, count, None, labels_of)
 
     def for_queries(
         self, start: int, count: int, names: Ids | None, labels_of: Callable[[Ids], Array]
@@ -67,12 +80,16 @@ class Excluded:
             rows = [self._rows.get(key) for key in keys]
         else:
             rows = self._rows[start : start + count]
-        if isinstance(rows, np.ndarray) and rows.ndim == 2:
+        if isinstance(rows, np.ndarray) and rows.ndim == 2 and rows.dtype == object:
+            # The spare slots of an earlier search's string ids.
+            rows = [[id_ for id_ in row if id_ is not None] for row in rows]
+        elif isinstance(rows, np.ndarray) and rows.ndim == 2:
             labels = labels_of(as_ids(rows.ravel(), self._id_type))
             return _sorted_spans(np.arange(count + 1) * rows.shape[1], labels)
         lists = [self._row(row, start + place) for place, row in enumerate(rows)]
         bounds = np.cumsum([0, *map(len, lists)])
-        return _sorted_spans(bounds, labels_of(join_ids(lists, self._id_type)))
+        joined = join_ids([ids for ids in lists if len(ids)], self._id_type)
+        return _sorted_spans(bounds, labels_of(joined))
 
     def _row(self, row: Any, query: int) -> Ids:
         try:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from diskmips.errors import InputTypeError, import_extra
+from diskmips.errors import DiskMipsError, InputTypeError, import_extra
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array
+
+
+class NoSuchQueryError(DiskMipsError, IndexError):
+    """A place beyond the end of a batch."""
 
 
 class Hits:
@@ -50,13 +53,27 @@ class Hits:
         """The number of queries of a batch, or of hits of one query."""
         return len(self.ids)
 
-    def __getitem__(self, query: int) -> Hits:
+    def _require_batch(self) -> None:
         if self.ids.ndim == 1:
             raise InputTypeError("These are the hits of one query. Use their .ids and .scores.")
-        stats = self._stats[operator.index(query)]
+
+    def __getitem__(self, query: int | slice) -> Hits:
+        """One query's real hits, or a smaller batch."""
+        self._require_batch()
+        if isinstance(query, slice):
+            names = np.arange(len(self)) if self.query_ids is None else self.query_ids
+            return Hits(self.ids[query], self.scores[query], self._stats[query], names[query])
+        if isinstance(query, bool) or not isinstance(query, int | np.integer):
+            raise InputTypeError(
+                f"Hits take a query's place or a slice, not {query!r}. Use .ids and .scores."
+            )
+        if not -len(self) <= query < len(self):
+            raise NoSuchQueryError(f"There is no query {query} in a batch of {len(self):,}.")
+        stats = self._stats[query]
         return Hits(self.ids[query, : stats[COUNT]], self.scores[query, : stats[COUNT]], stats)
 
     def __iter__(self) -> Iterator[Hits]:
+        self._require_batch()
         return (self[query] for query in range(len(self)))
 
     def __repr__(self) -> str:

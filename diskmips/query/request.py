@@ -8,9 +8,12 @@ import numbers
 import os
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from diskmips.errors import InputError, InputTypeError
 
 DEFAULT_RECALL = 0.95
+_MOST_THREADS = 1024
 
 
 class Request(NamedTuple):
@@ -34,14 +37,17 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 def _number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
-    if math.isnan(value):
+    if value != value:
         raise InputError(f"{name} must be a number, not NaN.")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError(f"{name} is too large for a float.") from None
 
 
 def thread_count(threads: Any) -> int:
     if threads is not None:
-        return whole_number("threads", threads)
+        return min(whole_number("threads", threads), _MOST_THREADS)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -59,6 +65,8 @@ def check_request(
 
 
 def _checked(k: Any, recall: Any, probe: Any, exact: Any, min_score: Any, threads: Any) -> Request:
+    if exact is not None and not isinstance(exact, bool | np.bool_):
+        raise InputTypeError(f"exact must be True or False, not {exact!r}.")
     if (recall is not None) + (probe is not None) + bool(exact) > 1:
         raise InputError("Give one of recall, probe and exact at most.")
     if k is None and min_score is None:
