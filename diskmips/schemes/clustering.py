@@ -1,8 +1,10 @@
-"""k-means on rows projected to bytes, so that the routing kernel does the assignments."""
+"""Spherical k-means on rows projected to bytes, so that the routing kernel does the assignments.
+
+Angles are taken about the rows' own mean: seen from the origin, distant data has one direction.
+"""
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,9 +20,8 @@ from diskmips.kernels.interface import (
 )
 from diskmips.kernels.twin_transform import quantize
 
-ITERATIONS = int(os.environ.get("X_ITER", 8))
-POINTS_A_CENTROID = int(os.environ.get("X_PTS", 48))
-MODE = os.environ.get("X_MODE", "sphere")
+ITERATIONS = 10
+POINTS_A_CENTROID = 128
 # Assigning this many values at a time keeps the projected rows small.
 _PIECE_VALUES = 1 << 21
 
@@ -34,16 +35,12 @@ class Clustering:
 
     def label_points(self, points: tuple[Array, Array]) -> Array:
         count = len(self.centroids)
-        levels, steps = quantize(self.centroids, CENTROID_ZERO - 1)
-        padded = np.zeros((2, blocks_for(count) * BLOCK), np.float32)
-        padded[0, :count] = steps
-        padded[1, count:] = -np.inf
-        lengths = np.linalg.norm(levels * steps[:, None], axis=1)
-        if MODE == "euclid":
-            padded[1, :count] = -0.5 * lengths**2
-        else:
-            padded[0, :count] /= np.maximum(lengths, 1e-30)
-        return self.kernel.assign(points, pack_centroids(levels), *padded, self.threads)
+        levels, _ = quantize(self.centroids, CENTROID_ZERO - 1)
+        # Dividing by the centroid's length makes the best inner product the best angle.
+        scales, biases = np.zeros((2, blocks_for(count) * BLOCK), np.float32)
+        scales[:count] = 1 / np.maximum(np.linalg.norm(levels.astype(np.float32), axis=1), 1)
+        biases[count:] = -np.inf
+        return self.kernel.assign(points, pack_centroids(levels), scales, biases, self.threads)
 
     def label(self, vectors: Array, rows: Array) -> Array:
         """The nearest centroid of each of those rows."""
@@ -72,13 +69,8 @@ def cluster(
         len(rows), max(count * POINTS_A_CENTROID, 4096), max(count, memory // frame.signs.shape[1])
     )
     sample = rows[np.sort(rng.choice(len(rows), size, replace=False))]
-    if MODE != "raw":
-        some = vectors[sample[:: size // 512 + 1]]
-        frame = replace(
-            frame, centre=(some.mean(axis=0, dtype=np.float64) * frame.scale).astype("f4")
-        )
-    else:
-        frame = replace(frame, centre=frame.centre * 0)
+    mean = vectors[sample[:: size // 512 + 1]].mean(axis=0, dtype=np.float64)
+    frame = replace(frame, centre=(mean * frame.scale).astype(np.float32))
     levels, steps = points = kernel.project(frame, vectors, sample, threads)
     count = min(count, size)
 
@@ -92,7 +84,6 @@ def cluster(
         sizes = np.bincount(labels, minlength=count)
         sums = np.zeros_like(clustering.centroids)
         kernel.accumulate(levels, steps, labels, sums)
-        sums /= np.maximum(sizes, 1)[:, None]
         # A centroid with next to no points starts again from a random one.
         starved = sizes <= size // (8 * count)
         sums[starved] = some_points(int(starved.sum()))

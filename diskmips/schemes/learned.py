@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from diskmips.kernels.interface import ROTATION_ROUNDS, Array, width_of
-from diskmips.schemes.ranges import geometric_ranges
 
-RANGE_RATIO = float(os.environ.get("X_RATIO", 1.2))
-MAX_RANGES = 32
-BUCKETS_PER_ROOT = float(os.environ.get("X_B", 4))
+MAX_RANGES = 64
+BUCKETS_PER_ROOT = 4
 # A smaller bucket wastes most of its last block and of its last page.
-SMALLEST_BUCKET = int(os.environ.get("X_MIN", 24))
+SMALLEST_BUCKET = 24
 # As a multiple of the mean size: a range with no winners must not become one huge bucket.
-LARGEST_BUCKET = int(os.environ.get("X_MAX", 8))
+LARGEST_BUCKET = 8
+_RANGE_DEVIATIONS = 1.75
+_RATIO_LIMITS = 1.05, 2.0
 
 
 def draw_signs(dim: int, rng: np.random.Generator) -> Array:
     return rng.choice(np.array([-1, 1], np.float32), (ROTATION_ROUNDS, width_of(dim)))
 
 
-def ranges_of(norms: Array, largest: float) -> Array:
-    return geometric_ranges(norms, largest, RANGE_RATIO, MAX_RANGES)
+def range_ratio(hit_norms: Array) -> float:
+    """How far the norm falls across one range, given the norms of each sample query's true hits.
+
+    Where one query's hits have nearly equal norms, the norm decides and ranges should be narrow.
+    Where they differ widely the direction decides, and narrow ranges only split neighbours.
+    """
+    deviation = np.median(np.log(np.maximum(hit_norms, 1e-300)).std(axis=1))
+    return float(np.exp(np.clip(_RANGE_DEVIATIONS * deviation, *np.log(_RATIO_LIMITS))))
 
 
 def bucket_sizes(items: Array, winners: Array) -> Array:

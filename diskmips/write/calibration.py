@@ -7,7 +7,6 @@ the recall of every budget at once.
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -35,7 +34,7 @@ _MOST_RANKS = 50
 
 _SLACKS = np.arange(0.5, 4.01, 0.125)
 # The share of the allowed misses that the shortlist may cause. The rest is the plan's.
-_SHORTLIST_SHARE = float(os.environ.get("X_SHARE", 0.1))
+_SHORTLIST_SHARE = 0.1
 # Item directions only stand in for real queries, so they are allowed fewer misses.
 _STAND_IN_SHARE = 0.85
 _STANDARD_ERRORS = 1.5

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 import struct
 from pathlib import Path
 
@@ -28,7 +27,7 @@ from diskmips.kernels.interface import (
 )
 from diskmips.schemes import learned
 from diskmips.schemes.clustering import Clustering, cluster
-from diskmips.schemes.ranges import directions_of
+from diskmips.schemes.ranges import directions_of, geometric_ranges
 from diskmips.storage.arrays import save_array
 from diskmips.storage.buckets import BucketWriter
 from diskmips.storage.manifest import RangeRecord
@@ -37,8 +36,8 @@ from diskmips.write.layout import stable_order
 from diskmips.write.settings import Settings
 from diskmips.write.staging import Rows, Staged
 
-_CELL_BUCKETS = int(os.environ.get("X_CELL", 1024))
-_TRAINING_QUERIES = 512
+_CELL_BUCKETS = 512
+_TRAINING_QUERIES, _TRAINING_K = 512, 10
 # A value with pages of its own starts 16 bytes into the first. This lines its blocks up with the
 # cache lines.
 _LEAD, _OWN_PAGES = bytes(48), 2048
@@ -58,6 +57,8 @@ class LearnedLayout:
         self.scale = 2.0 ** -math.frexp(staged.largest_norm)[1]
         centre = staged.sample.vectors.mean(axis=0, dtype=np.float64) * self.scale
         self._frame = Frame(centre.astype(np.float32), self.scale, signs)
+        hits = self._sample_hits(real_queries) if staged.count > SCANNED_WHOLE else None
+        self._ratio = 1.0 if hits is None else learned.range_ratio(hits["norm"])
         self._items = np.zeros(learned.MAX_RANGES, np.int64)
         self._largest_norms = np.zeros(learned.MAX_RANGES)
         for tags in staged.tag_pieces():
@@ -65,8 +66,13 @@ class LearnedLayout:
             self._items += np.bincount(ranges, minlength=learned.MAX_RANGES)
             np.maximum.at(self._largest_norms, ranges, tags["norm"].copy())
         self._bucket_sizes = np.full(learned.MAX_RANGES, float(staged.count))
-        if staged.count > SCANNED_WHOLE:
-            self._bucket_sizes = learned.bucket_sizes(self._items, self._winners(real_queries))
+        if hits is not None:
+            # The sample's top k stands for the top k / share of all the items.
+            k = math.ceil(_TRAINING_K * len(staged.sample.tags) / staged.count)
+            winners = np.bincount(
+                self._ranges_of(hits[:, :k].ravel()), minlength=learned.MAX_RANGES
+            )
+            self._bucket_sizes = learned.bucket_sizes(self._items, winners)
         self._divide_into_cells()
         self._bucket_counts = np.zeros(learned.MAX_RANGES, np.int64)
         self._sizes: list[Array] = []
@@ -75,12 +81,11 @@ class LearnedLayout:
         self._writer = BucketWriter(folder / "buckets.lmdb")
 
     def _ranges_of(self, tags: Array) -> Array:
-        if self._staged.count <= SCANNED_WHOLE:
-            return np.zeros(len(tags), np.int64)
-        return learned.ranges_of(tags["norm"], self._staged.largest_norm)
+        largest = self._staged.largest_norm
+        return geometric_ranges(tags["norm"], largest, self._ratio, learned.MAX_RANGES)
 
-    def _winners(self, real_queries: Array | None) -> Array:
-        """How often each range gives a true hit, judged on the sample."""
+    def _sample_hits(self, real_queries: Array | None) -> Array:
+        """The tags of each training query's true hits within the sample."""
         staged, (vectors, tags) = self._staged, self._staged.sample
         count = len(vectors)
         queries, exclusions = real_queries, None
@@ -92,13 +97,10 @@ class LearnedLayout:
         no_buckets = np.empty(0, np.uint8), np.empty(0, DIRECTORY)
         arrays = SegmentArrays(vectors, np.arange(count, dtype=np.uint32), bounds, *no_buckets)
         view = self._settings.kernel.bind(staged.dim, [arrays])
-        # The sample's top k stands for the top k / share of all the items.
-        k = math.ceil(10 * count / staged.count)
-        found = view.search(
-            queries[:_TRAINING_QUERIES], k, Plan(), self._settings.threads, exclusions=exclusions
-        )
-        ranges = self._ranges_of(tags[found.labels.ravel()])
-        return np.bincount(ranges, minlength=learned.MAX_RANGES)
+        queries, threads = queries[:_TRAINING_QUERIES], self._settings.threads
+        return tags[
+            view.search(queries, _TRAINING_K, Plan(), threads, exclusions=exclusions).labels
+        ]
 
     def _cluster(self, vectors: Array, rows: Array, count: int) -> Clustering:
         settings = self._settings
