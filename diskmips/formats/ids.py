@@ -102,13 +102,14 @@ def read_ids(path: str | os.PathLike[str], id_type: IdType | None) -> Ids:
 
 def read_id_pairs(
     path: str | os.PathLike[str], query_type: IdType, id_type: IdType
-) -> tuple[Ids, Ids]:
-    """The query column and the id column of a file of pairs."""
+) -> tuple[Ids | None, Ids]:
+    """The query column and the id column of a file of pairs. One column is ids with no queries."""
     from diskmips.formats.readers.id_files import pair_chunks
 
     chunks = list(pair_chunks(path, query_type, id_type))
+    named = [queries for queries, _ in chunks if queries is not None]
     return (
-        join_ids([queries for queries, _ in chunks], query_type),
+        join_ids(named, query_type) if len(named) == len(chunks) else None,
         join_ids([ids for _, ids in chunks], id_type),
     )
 

@@ -104,7 +104,13 @@ class _RowReader:
     def batch(self, lines: list[int], records: list[str], first_row: int) -> TextBatch:
         layout, origin = self._layout, self._origin
         place = rows_of(origin, first_row, lines)
-        split = self._split_around_run(records) if self._is_run else None
+        split = None
+        if self._skip_numbers:
+            split = self._split_first_cells(records)
+        elif self._is_run:
+            split = self._split_around_run(records)
+        elif layout.packed and self._others == list(range(self._width - 1)):
+            split = self._split_last_cell(records)
         separator = self._delimiter if split else _UNIT_SEPARATOR
         others, numbers = split or self._split_every_cell(lines, records)
         try:
@@ -134,6 +140,28 @@ class _RowReader:
             cells=dict(named),
             decimal_comma=self._decimal_comma,
         )
+
+    def _split_first_cells(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
+        """For a pass that skips the numbers, where all the other cells come before them."""
+        count = len(self._others)
+        if self._others != list(range(count)):
+            return self._split_around_run(records) if self._is_run else None
+        others = [split_cells(record, self._delimiter, count)[0] for record in records]
+        return (others, records) if all(len(cells) == count for cells in others) else None
+
+    def _split_last_cell(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
+        """The fast way for a whole vector in the last cell."""
+        others, numbers = [], []
+        for record in records:
+            cells, rest = split_cells(record, self._delimiter, self._width - 1)
+            if not rest or len(cells) < self._width - 1:
+                return None
+            is_quoted = rest[0] == '"' and rest.find('"', 1) == len(rest) - 1
+            if not is_quoted and ('"' in rest or self._delimiter in rest):
+                return None
+            others.append(cells)
+            numbers.append(rest[1:-1] if is_quoted else rest)
+        return others, numbers
 
     def _split_around_run(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
         """The fast way, which leaves the dimensions of a row in one piece."""
@@ -169,8 +197,8 @@ class _RowReader:
             cells = all_cells(record, self._delimiter, self._origin)
             if len(cells) != self._width:
                 raise wrong_width(record[0], len(cells), self._width, self._origin)
-            others.append([cells[n] for n in self._others])
-            numbers.append(_UNIT_SEPARATOR.join([cells[n] for n in self._layout.vector]))
+            others.append(list(map(cells.__getitem__, self._others)))
+            numbers.append(_UNIT_SEPARATOR.join(map(cells.__getitem__, self._layout.vector)))
         return others, numbers
 
     def _vectors(self, rows: list[str], separator: str, place: Place) -> NDArray[np.float32]:

@@ -64,19 +64,21 @@ def id_chunks(
 
 def pair_chunks(
     path: str | os.PathLike[str], query_type: IdType, id_type: IdType
-) -> Iterator[tuple[Ids, Ids]]:
+) -> Iterator[tuple[Ids | None, Ids]]:
     for chunk in _chunks(checked_path(path), ReadOptions(), [query_type, id_type]):
         names = chunk.names
         queries = [n for n, name in enumerate(names) if _QUERY_NAME.fullmatch(name)]
         others = [n for n in range(len(names)) if n not in queries]
         ids = others if len(others) == 1 else _best_named(names, others)
-        if len(queries) == len(ids) == 1:
+        if len(names) == 1:
+            yield None, chunk.ids(0, id_type)
+        elif len(queries) == len(ids) == 1:
             yield chunk.ids(queries[0], query_type), chunk.ids(ids[0], id_type)
         elif len(names) == 2:
             yield chunk.ids(0, query_type), chunk.ids(1, id_type)
         else:
             raise InputError(
-                f"Expected two columns in {chunk.origin}, or columns named query and id, "
+                f"Expected one or two columns in {chunk.origin}, or columns named query and id, "
                 f"but it has {listed(names)}."
             )
 
@@ -117,7 +119,7 @@ def _chunks(path: str, options: ReadOptions, types: Sequence[IdType | None]) -> 
                     f"{file.origin} is not text, .npy or Parquet, so not a file of ids."
                 )
             else:
-                is_table = kind in ("csv", "tsv") or len(types) > 1 or options.id_column is not None
+                is_table = kind in ("csv", "tsv") or options.id_column is not None
                 yield from _text_chunks(text, is_table, types, options.id_column)
 
 
@@ -193,12 +195,18 @@ def _text_chunks(
     text: Text, is_table: bool, types: Sequence[IdType | None], id_column: str | None
 ) -> Iterator[_Chunk]:
     origin = text.origin
-    sample, lines = sample_lines(line for line in text.lines() if is_table or line[1].strip(BLANKS))
+    sample, lines = sample_lines(text.lines())
     filled = [line for _, line in sample if line.strip(BLANKS)]
-    marks = "\t;,|" + " " * (len(types) > 1)
-    delimiter = next((mark for mark in marks if all(mark in line for line in filled[:3])), ",")
+    # Among string ids, "new york" is one id and not a pair.
+    marks = "\t;,|" + " " * (len(types) > 1 and types[-1] == "int")
+    found = next(
+        (mark for mark in marks if all(mark in line.strip(" ") for line in filled[:3])), ""
+    )
+    delimiter, is_table = found or ",", is_table or (len(types) > 1 and bool(found))
     if is_table:
         sample, lines = sample_lines(records(lines, delimiter, origin))
+    else:
+        sample, lines = sample_lines(line for line in lines if line[1].strip(BLANKS))
 
     def cells(line: Line) -> list[str]:
         return all_cells(line, delimiter, origin) if is_table else [line[1].strip(BLANKS)]

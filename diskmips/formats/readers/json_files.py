@@ -122,11 +122,12 @@ def _cut_vectors_out(
         remainders.append(f"{text[: found.end() - 1]}{_CUT_OUT_JSON}{text[end + 1 :]}")
         numbers.append(text[found.end() : end])
     try:
-        records = _parsed(remainders, place)
+        records = tagged_json.loads(f"[{','.join(remainders)}]", place)
     except InputError:
         return None
     # The key that was found may have been that of a nested object.
-    if all(isinstance(record, dict) and record.get(key) == _CUT_OUT for record in records):
+    marked = [isinstance(record, dict) and record.get(key) == _CUT_OUT for record in records]
+    if len(marked) == len(texts) and all(marked):
         return records, numbers
     return None
 

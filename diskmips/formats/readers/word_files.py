@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.batch import Batch, Source
@@ -48,18 +50,19 @@ def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -
         _check_claim(count, dim, 2 * dim, file)
     check_shape((0, dim), origin)
 
+    def parse(lines: list[str], place: Place) -> tuple[list[str] | None, NDArray[np.float32]]:
+        if not has_tokens:
+            return None, parse_rows(lines, dim, " ", origin, place)
+        if request.skip_numbers:
+            return _split_tokens(lines, dim, place)[0], np.empty((len(lines), 0), np.float32)
+        return _parse_words(lines, dim, origin, place)
+
     def batches() -> Iterator[Batch]:
         done = 0
         for numbers, rows in grouped_lines(islice(lines, skipped, None), request.batch_rows(dim)):
             place = rows_of(origin, done, numbers)
-            ids = None
-            if has_tokens:
-                tokens, rows = _split_tokens(rows, dim, place)
-                ids = checked_ids(tokens, None, place)
-            if request.skip_numbers:
-                vectors = np.empty((len(rows), 0), np.float32)
-            else:
-                vectors = parse_rows(rows, dim, " ", origin, place)
+            tokens, vectors = parse(rows, place)
+            ids = None if tokens is None else checked_ids(tokens, None, place)
             yield TextBatch(vectors, ids, None, origin, done, numbers)
             done += len(rows)
         if count not in (None, done):
@@ -164,6 +167,18 @@ def _starts_with_tokens(rows: Sequence[list[str]], origin: str, request: Request
         for n, cells in enumerate(zip(*rows, strict=False))
     ]
     return choose_layout(columns, origin, request, named=False).vector[0] > 0
+
+
+def _parse_words(
+    lines: list[str], dim: int, origin: str, place: Place
+) -> tuple[list[str], NDArray[np.float32]]:
+    # Counting each line's fields is slow, so first assume that every token ends at a space.
+    tokens, _, rows = zip(*(line.partition(" ") for line in lines), strict=True)
+    if all(tokens) and "\t" not in "".join(tokens):
+        with suppress(InputError):
+            return list(tokens), parse_rows(rows, dim, " ", origin, place)
+    odd_tokens, odd_rows = _split_tokens(lines, dim, place)
+    return odd_tokens, parse_rows(odd_rows, dim, " ", origin, place)
 
 
 def _split_tokens(lines: list[str], dim: int, place: Place) -> tuple[list[str], list[str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,10 @@ class RecordLayout:
         return None
 
     def metadata(self, records: Sequence[Any], place: Place) -> list[dict[str, Any]] | None:
-        if not self._wants_metadata:
+        if not self._wants_metadata or self._taken.issuperset(chain.from_iterable(records)):
             return None
         rows = [{k: v for k, v in record.items() if k not in self._taken} for record in records]
-        return plain_rows(map(spread, rows), place) if any(rows) else None
+        return plain_rows(map(spread, rows), place)
 
 
 def dicts_source(

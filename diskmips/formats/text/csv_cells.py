@@ -37,14 +37,15 @@ def split_cells(
             return cells + [cell.strip(BLANKS) for cell in plain], rest
         end = record.find(delimiter, start)
         cell = None
-        if _OPENING_QUOTE.match(record, start):
+        if (end < 0 or quote < end) and _OPENING_QUOTE.match(record, start):
             closing = _closing_quote(record, quote)
             if closing < 0:
                 break
             after = record.find(delimiter, closing)
             # Text after the closing quote, as in `"Weird Al" Yankovic`, shows an unquoted cell.
             if not record[closing + 1 : after if after >= 0 else None].strip(BLANKS):
-                cell, end = record[quote + 1 : closing].replace('""', '"'), after
+                cell, end = record[quote + 1 : closing], after
+                cell = cell.replace('""', '"') if '"' in cell else cell
         cells.append(
             record[start : end if end >= 0 else None].strip(BLANKS) if cell is None else cell
         )
@@ -58,9 +59,11 @@ def records(lines: Iterator[Line], delimiter: str, origin: str) -> Iterator[Line
     """Join the lines of a quoted cell, and drop the lines that hold no value."""
     filler = BLANKS + delimiter
     for number, record in lines:
-        if '"' in record and record.count('"') % 2 and _is_open(record, delimiter):
+        if '"' in record and _has_odd_quotes(record) and _is_open(record, delimiter):
             record = _joined(record, number, lines, origin)
-        if record.lstrip(filler) and (record[0] != '"' or record.replace('""', "").strip(filler)):
+        if record.lstrip(filler) and (
+            not record.startswith('""') or record.replace('""', "").strip(filler)
+        ):
             yield number, record.removesuffix("\r")
 
 
@@ -85,6 +88,12 @@ def _closing_quote(record: str, opening: int) -> int:
     while closing >= 0 and record.startswith('"', closing + 1):
         closing = record.find('"', closing + 2)
     return closing
+
+
+def _has_odd_quotes(line: str) -> bool:
+    """Counting is far slower than finding, so the usual single pair is told by finding."""
+    second = line.find('"', line.find('"') + 1)
+    return second < 0 or (second != line.rfind('"') and line.count('"') % 2 == 1)
 
 
 def _is_open(record: str, delimiter: str) -> bool:

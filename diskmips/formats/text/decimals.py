@@ -47,8 +47,13 @@ def parse_plain_decimals(
 
     negative = chars[starts] == _MINUS
     starts += negative
-    marks = _one_in_each((chars | _LOWER_CASE) == _E, ends, ends)
-    points = _one_in_each(chars == _POINT, ends, marks)
+    has_exponents = "e" in text or "E" in text
+    marks = _one_in_each((chars | _LOWER_CASE) == _E, ends, ends) if has_exponents else ends
+    # Embeddings mostly have one digit before the point, which saves a search and a fold.
+    points = starts + 1
+    one_whole_digit = (chars[points] == _POINT).all()
+    if not one_whole_digit:
+        points = _one_in_each(chars == _POINT, ends, marks)
     whole_digits = points - starts
     fraction_digits = marks - points - (points != marks)
     longest_fraction = int(fraction_digits.max())
@@ -57,10 +62,15 @@ def parse_plain_decimals(
     if not (0 <= fraction_digits.min() <= longest_fraction <= _MAX_FRACTION_DIGITS):
         return None
 
-    values = _digits_before(words, points, whole_digits).astype(np.float64)
+    whole = (
+        chars[starts] - _ZERO if one_whole_digit else _digits_before(words, points, whole_digits)
+    )
+    values = whole.astype(np.float64)
     for done in range(0, longest_fraction, _WORD):
-        mask = _FIRST_DIGITS.take(fraction_digits - done, mode="clip")
-        values += _fold(words[points + (done + 1)] & mask) / 10.0 ** (done + _WORD)
+        longer = fraction_digits > done
+        at = np.flatnonzero(longer) if 3 * np.count_nonzero(longer) < len(ends) else slice(None)
+        mask = _FIRST_DIGITS.take(fraction_digits[at] - done, mode="clip")
+        values[at] += _fold(words[points[at] + (done + 1)] & mask) / 10.0 ** (done + _WORD)
     digits = whole_digits.sum() + fraction_digits.sum()
 
     scaled = np.flatnonzero(marks != ends)

@@ -129,7 +129,9 @@ def _row_values(row: str, separator: str, place: str) -> NDArray[np.float64]:
 
 def _unwrap(cell: str) -> str:
     cell = cell.strip()
-    if opening := _WRAPPER.match(cell):
+    if cell[:1] == "[" and cell[-1] == "]" and cell[1] != "[":
+        cell = cell[1:-1].strip().removesuffix(",")
+    elif opening := _WRAPPER.match(cell):
         closing = {"[": "]", "(": ")", "{": "}", "[[": "]]"}.get(opening[0])
         end = cell.rfind("]") if closing is None else len(cell) - len(closing)
         if end < 0 or not cell.endswith(closing or ")"):
