@@ -24,6 +24,7 @@ SEGMENTS = "segments"
 ARRAYS = "arrays"
 METRICS = ("ip", "cosine")
 DTYPES = ("float32", "float16")
+_CURVE_FIELDS = {"ks", "targets", "probes", "slacks", "least_scores"}
 _MOST_ROWS = (1 << 31) - 1
 
 
@@ -175,10 +176,14 @@ def _range(fields: Any) -> RangeRecord:
 
 
 def _check_curve(curve: Any) -> None:
-    _require(isinstance(curve, dict) and set(curve) == {"ks", "targets", "probes", "slacks"})
+    _require(isinstance(curve, dict) and set(curve) == _CURVE_FIELDS)
     ks, targets = curve["ks"], curve["targets"]
     _require(isinstance(ks, list) and ks and all(_whole(k, 1, _MOST_ROWS) for k in ks))
     _require(isinstance(targets, list) and targets and all(0 < x < 1 for x in targets))
+    scores = curve["least_scores"]
+    _require(
+        isinstance(scores, list) and len(scores) == len(ks) and all(map(math.isfinite, scores))
+    )
     for table, least, most in ((curve["probes"], 1, 1 << 40), (curve["slacks"], 0, 1 << 10)):
         _require([len(row) for row in table] == [len(targets)] * len(ks))
         _require(all(isinstance(row, list) for row in table))
@@ -192,7 +197,7 @@ def _segment(fields: dict[str, Any]) -> SegmentRecord:
     _require((record.deletions is None) == (record.deleted == 0))
     first_id = record.first_id
     _require(first_id is None or _whole(first_id, -(1 << 63), (1 << 63) - record.count))
-    _require(_real(record.scale) and record.scale and _real(record.optimism))
+    _require(2.0**-160 <= record.scale <= 2.0**160 and 0 <= record.optimism <= 1 << 10)
     _require(isinstance(record.columns, dict))
     for name, types in record.columns.items():
         _require(isinstance(types, list) and all(isinstance(x, str) for x in [name, *types]))

@@ -9,7 +9,13 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
-from diskmips.errors import DiskMipsError, IndexExistsError, IndexNotFoundError
+from diskmips.errors import (
+    DamagedIndexError,
+    DiskMipsError,
+    IndexExistsError,
+    IndexNotFoundError,
+    NewerFormatError,
+)
 from diskmips.kernels.interface import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import save_array
@@ -85,14 +91,15 @@ def transaction(
         with _locked(root, lock_timeout, create):
             # Again: another writer may have finished while this one waited.
             check()
+            inherited = _entries(root)
             try:
-                _remove_garbage(root, create)
+                _remove_garbage(root, create, inherited)
                 _make_folders(root, create)
                 yield current
             finally:
                 # A forked child that leaves through here holds no lock.
                 if os.getpid() == owner:
-                    _remove_garbage(root, create)
+                    _remove_garbage(root, create, inherited)
     except OSError as error:
         # An error of the caller's own source is not ours to reword.
         ours = isinstance(error.filename, str) and Path(error.filename).is_relative_to(root)
@@ -191,7 +198,11 @@ def _make_folders(root: Path, create: bool) -> None:
             raise disk.refusal(error, "sync", folder, _UNCHANGED) from error
 
 
-def _remove_garbage(root: Path, create: bool) -> None:
+def _entries(root: Path) -> set[Path]:
+    return {path for name in (SEGMENTS, ARRAYS) for path in (root / name).glob("*")}
+
+
+def _remove_garbage(root: Path, create: bool, inherited: set[Path]) -> None:
     """Never fails: garbage is harmless, and the next writer tries again."""
     garbage = [root / SPILL, root / _NEXT_MANIFEST]
     try:
@@ -202,8 +213,11 @@ def _remove_garbage(root: Path, create: bool) -> None:
             garbage += unnamed
     except IndexNotFoundError:
         garbage += [root / SEGMENTS, root / ARRAYS] if create else []
-    except (DiskMipsError, OSError):
-        pass  # With no telling what the manifest needs, everything it might need stays.
+    except (DamagedIndexError, NewerFormatError):
+        # With no telling what the manifest needs, only this writer's own files go.
+        garbage += _entries(root) - inherited
+    except OSError:
+        pass
     for path in garbage:
         with contextlib.suppress(OSError):
             disk.remove(path)
