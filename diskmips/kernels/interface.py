@@ -121,6 +121,8 @@ class Plan(NamedTuple):
     slack: float = 0.0
     """How many standard errors below the k-th best a sketch may be and still be reranked."""
     mark_late: bool = False
+    usual_score: float = -np.inf
+    """For a unit query. A k-th score below it is reported as if a hit had been hidden."""
 
 
 class Exclusions(NamedTuple):

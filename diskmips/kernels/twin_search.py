@@ -127,6 +127,9 @@ class NumpyView:
             _Top(self._segments, query, k, min_score, labels[start:end])
             for query, (start, end) in zip(queries, spans, strict=True)
         ]
+        for top in tops:
+            if top.query.any():
+                top.best_hidden = plan.usual_score * np.linalg.norm(top.query)
         if plan.budgets is None:
             self._scan_all(tops)
         elif self._sketches:

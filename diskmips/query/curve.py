@@ -18,12 +18,14 @@ def _logit(recall: Any) -> Any:
 
 @dataclass(frozen=True)
 class Curve:
-    """`probes` and `slacks` have a row for each k and a column for each target."""
+    """`probes` and `slacks` have a row for each k and a column for each target. `least_scores`
+    has, for each k, the lowest k-th score of any of the unit queries that were measured."""
 
     ks: list[int]
     targets: list[float]
     probes: list[list[int]]
     slacks: list[list[float]]
+    least_scores: list[float]
 
     def _at(self, table: Any, k: float, recall: float) -> float:
         by_k = [np.interp(_logit(recall), _logit(self.targets), row) for row in table]
@@ -36,3 +38,8 @@ class Curve:
 
     def slack(self, k: float, recall: float) -> float:
         return self._at(self.slacks, k, recall)
+
+    def usual_score(self, k: float) -> float:
+        """A unit query whose k-th score is below this is unlike all that the curve speaks for."""
+        least = float(np.interp(math.log(k), np.log(self.ks), self.least_scores))
+        return least - abs(least) / 2

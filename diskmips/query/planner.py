@@ -1,4 +1,4 @@
-"""Turns an effort into budgets, and probes further where a filter has made them too small."""
+"""Turns an effort into budgets, and probes further where those turn out too small."""
 
 from __future__ import annotations
 
@@ -30,6 +30,9 @@ EXACT = Plan()
 _PROBE_SLACK = 2.5
 # Below this share of qualifying items, a filter hides a hit from most queries.
 _SELECTIVE = 0.9
+# Progress is judged on so many hits that this many of them may be missed, and is enough when
+# the late ones are this share of that.
+_WITNESSES, _LATE_SHARE = 1.5, 0.7
 # Costs, in items of an exact scan.
 _SKETCH_COST, _HIT_COST, _HASH_RANKING_COST = 0.25, 20, 0.02
 
@@ -57,6 +60,7 @@ class Planner:
         self._curves = [Curve(**r.curve) if r.curve else None for r in self._records]
         self.qualifying = sum(self._live)
         self._stored = sum(record.count for record in self._records)
+        self._selective = self.qualifying < _SELECTIVE * self._stored
         self._buckets = sum(len(arrays.directory) for _, _, arrays in parts)
         self._plans: dict[tuple[int, float | None, int | None], Plan] = {}
         if parts:
@@ -87,7 +91,8 @@ class Planner:
             )
             budgets.append(max(budget, k))
         slack = max(curve.slack(k, recall) for curve in self._curves if curve)
-        return self._unless_scan_is_cheaper(Plan(np.array(budgets), slack), k)
+        usual = max(curve.usual_score(k) for curve in self._curves if curve)
+        return self._unless_scan_is_cheaper(Plan(np.array(budgets), slack, usual_score=usual), k)
 
     def _unless_scan_is_cheaper(self, plan: Plan, k: int) -> Plan:
         assert plan.budgets is not None
@@ -108,19 +113,18 @@ class Planner:
             return empty_found(len(queries), 0)
         _, recall, probe, min_score, threads = request
         plan = self.plan(k, recall, probe)
-        filtered = exclusions is not None or self.qualifying < self._stored
-        if plan.budgets is None or not filtered:
-            return self._engine.search(queries, k, plan, threads, min_score, exclusions)
-        if recall is not None and self.qualifying < _SELECTIVE * self._stored:
-            found, pending = empty_found(len(queries), k), np.arange(len(queries))
-        else:
-            found = self._engine.search(queries, k, plan, threads, min_score, exclusions)
-            unsettled = found.stats[:, HIDDEN] != 0
-            if recall is None:
-                unsettled &= found.stats[:, COUNT] < k
-            pending, plan = np.flatnonzero(unsettled), _doubled(plan)
-        if len(pending):
-            self._probe_further(queries, found, pending, plan, request, exclusions)
+        if plan is not EXACT and recall is not None and self._selective:
+            found = empty_found(len(queries), k)
+            self._probe_further(queries, found, np.arange(len(queries)), plan, request, exclusions)
+            return found
+        found = self._engine.search(queries, k, plan, threads, min_score, exclusions)
+        if plan is EXACT or (len(queries) == 1 and not found.stats[0, HIDDEN]):
+            return found
+        unsettled = found.stats[:, HIDDEN] != 0
+        if recall is None:
+            unsettled &= found.stats[:, COUNT] < k
+        pending = np.flatnonzero(unsettled)
+        self._probe_further(queries, found, pending, _doubled(plan), request, exclusions)
         return found
 
     def _probe_further(
@@ -132,15 +136,15 @@ class Planner:
         request: Request,
         exclusions: Exclusions | None,
     ) -> None:
-        """The curve was measured without the filter, so here each query shows its own progress.
+        """The curve knows neither filters nor unusual queries, so each shows its own progress.
 
         Misses fall at least as fast as the probe grows, so the share of the best items that the
         second half of a plan gave is a bound on the share that lies beyond it.
         """
         k, recall = found.scores.shape[1], request.recall
-        witnesses = k if recall is None else max(k, math.ceil(WITNESSES / (1 - recall)))
+        witnesses = k if recall is None else max(k, math.ceil(_WITNESSES / (1 - recall)))
         witnesses = min(witnesses, self.qualifying)
-        allowed_late = witnesses if recall is None else int(LATE_SHARE * (1 - recall) * witnesses)
+        allowed_late = witnesses if recall is None else int(_LATE_SHARE * (1 - recall) * witnesses)
         plan = plan._replace(mark_late=True)
         while len(pending):
             if recall is not None:
@@ -162,12 +166,6 @@ class Planner:
             unsettled = (stats[:, LATE] > allowed_late) | (stats[:, COUNT] < wanted)
             pending = pending[unsettled & (stats[:, PROBED] < self.qualifying)]
             plan = _doubled(plan)
-
-
-import os
-
-WITNESSES = float(os.environ.get("X_W", 1.5))
-LATE_SHARE = float(os.environ.get("X_L", 0.7))
 
 
 def _doubled(plan: Plan) -> Plan:

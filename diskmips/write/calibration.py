@@ -20,7 +20,14 @@ from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 from diskmips.write.routing import Router
 from diskmips.write.settings import Settings
-from diskmips.write.true_hits import ENOUGH_QUERIES, Truth, draw_samples, find_truth
+from diskmips.write.true_hits import (
+    ENOUGH_QUERIES,
+    Sample,
+    Truth,
+    blended,
+    draw_samples,
+    find_truth,
+)
 
 # A segment this small is one bucket, and has no curve.
 SCANNED_WHOLE = 2048
@@ -49,15 +56,16 @@ def calibrate(
         return record
     ks = [k for k in KS if k <= record.count // 20]
     samples = draw_samples(segment, snapshot, settings.memory)
-    # Real queries are worth the time: they leave sampling as the only error.
-    parts = [s.part(slice(-1000 if s.real else -len(s.queries) // 5, None)) for s in samples]
     engine = Engine(coding, [segment], [segment.arrays])
-    total = sum(len(sample.queries) for sample in samples + parts)
+    total = sum(len(sample.queries) + len(_deep_part(sample).queries) for sample in samples)
     with stage(settings.progress, "Calibrating", total, "queries") as advance:
-        shallow, deep = (
-            [find_truth(engine, segment, s, depth, settings.threads, advance) for s in chosen]
-            for chosen, depth in ((samples, _SHALLOW_K), (parts, ks[-1]))
-        )
+
+        def truth_of(sample: Sample, depth: int) -> Truth:
+            return find_truth(engine, segment, sample, depth, settings.threads, advance)
+
+        shallow = [truth_of(sample, _SHALLOW_K) for sample in samples]
+        shallow += [truth_of(blended(t.sample), _SHALLOW_K) for t in shallow if t.finds_copies]
+        deep = [truth_of(_deep_part(truth.sample), ks[-1]) for truth in shallow]
 
     router = None if coding.signs is None else Router(segment, coding.signs, settings.batch_bytes)
     if router:
@@ -86,8 +94,17 @@ def calibrate(
         axis=0,
     )
     probes = np.maximum.accumulate(efforts[:, 0], axis=1)
-    curve = Curve(ks, list(TARGETS), probes.astype(np.int64).tolist(), efforts[:, 1].tolist())
+    least = [
+        min(float(truth.scores[:, k - 1].min()) for truth in (deep if k > _SHALLOW_K else shallow))
+        for k in ks
+    ]
+    curve = Curve(ks, list(TARGETS), probes.astype(int).tolist(), efforts[:, 1].tolist(), least)
     return replace(record, curve=asdict(curve))
+
+
+def _deep_part(sample: Sample) -> Sample:
+    # Real queries are worth the time: they leave sampling as the only error.
+    return sample.part(slice(-1000 if sample.real else -max(100, len(sample.queries) // 5), None))
 
 
 def _shortlist_losses(leads: Array) -> Array:

@@ -41,6 +41,23 @@ class Truth(NamedTuple):
     def part(self, places: slice, depth: int | None = None) -> Truth:
         return Truth(self.sample.part(places), self.rows[places, :depth], self.scores[places])
 
+    @property
+    def finds_copies(self) -> bool:
+        """Whether items repeat so often that a query made from one has its copies as easy hits."""
+        tied = self.scores[:, :10] == self.scores[:, 1:11]
+        return self.sample.own is not None and bool(tied.mean() > 0.25)
+
+
+def blended(sample: Sample) -> Sample:
+    """Queries between two of the sample's, and so equal to no item."""
+    return Sample(directions_of(sample.queries + 0.75 * np.roll(sample.queries, 1, axis=0)))
+
+
+def _item_sample(vectors: Array, own: Array | None = None) -> Sample:
+    # Every item ties for a zero query, so it says nothing about the probe.
+    telling = vectors.any(axis=1) | (not vectors.any())
+    return Sample(directions_of(vectors[telling]), None if own is None else own[telling])
+
 
 def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Sample]:
     """One sample for each kind of query that the segment has to serve."""
@@ -53,7 +70,7 @@ def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Samp
     affordable = max(2 * ENOUGH_QUERIES, memory // (64 * snapshot.manifest.dim))
     count = min(_ITEM_QUERIES, affordable, max(2 * ENOUGH_QUERIES, items // 16))
     rows = rng.choice(items, count, replace=False)
-    samples.append(Sample(directions_of(segment.vectors_at(rows)), segment.ordinals_of(rows)))
+    samples.append(_item_sample(segment.vectors_at(rows), segment.ordinals_of(rows)))
     # Queries that resemble the rest of the index can still have their hits here.
     others = [other for other in snapshot.segments if other.record.name != segment.record.name]
     if others:
@@ -62,7 +79,7 @@ def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Samp
             other.vectors_at(rng.integers(other.record.count, size=size))
             for other, size in zip(others, rng.multinomial(count, sizes / sizes.sum()), strict=True)
         ]
-        samples.append(Sample(rng.permutation(directions_of(np.concatenate(vectors)))))
+        samples.append(_item_sample(rng.permutation(np.concatenate(vectors))))
     return samples
 
 

@@ -152,8 +152,9 @@ PyObject *bind_search(PyObject *module, PyObject *arguments) {
     Py_ssize_t k, threads;
     int mark_late;
     Search search = {0};
-    if (!PyArg_ParseTuple(arguments, "OOnOfpdOOOnOOO", &capsule, &queries, &k, &budgets, &search.slack, &mark_late,
-                          &search.min_score, &codes, &spans, &excluded, &threads, &labels, &scores, &stats) ||
+    if (!PyArg_ParseTuple(arguments, "OOnOfpddOOOnOOO", &capsule, &queries, &k, &budgets, &search.slack, &mark_late,
+                          &search.usual_score, &search.min_score, &codes, &spans, &excluded, &threads, &labels,
+                          &scores, &stats) ||
         !(search.view = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
     Py_buffer buffers[8];

@@ -73,6 +73,7 @@ typedef struct {
     size_t budget_count;
     float slack;    /* in standard errors of a sketch */
     bool mark_late; /* count the hits that the second half of the plan gave */
+    double usual_score; /* for a unit query: a k-th score below it counts as a hidden hit */
     const uint64_t *query_codes;
     /* Query i leaves out the sorted labels excluded[spans[2i]] to excluded[spans[2i + 1]]. */
     const int64_t *spans, *excluded;

@@ -136,7 +136,8 @@ static void choose_doubtful(Shortlist *list, bool cold) {
 static void settle(Shortlist *list, bool cold) {
     Top *top = &list->top;
     rerank(list, list->count);
-    top->best_hidden = (list->best_hidden + list->origin) / top->search->view->scale * top->norm;
+    double hidden = (list->best_hidden + list->origin) / top->search->view->scale * top->norm;
+    if (hidden > top->best_hidden) top->best_hidden = hidden;
     top_fetch_labels(top, cold);
 }
 

@@ -1,5 +1,7 @@
 /* Plans a piece of the batch, then scans bucket by bucket, so that one load of a block serves
    every query that wants it. */
+#include <float.h>
+
 #include "advice.h"
 #include "plan.h"
 
@@ -127,6 +129,7 @@ static void scan_bucket(const Search *search, Shortlist *lists, const Visit *vis
     size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
     float error_per_step = search->slack * ROUNDING_ERROR * bucket.length, inverse_unit = 1 / bucket.segment->unit;
     ScanQuery queries[QUERY_TILE];
+    float base_errors[QUERY_TILE];
     for (size_t start = 0; start < bucket.count; start += slab) {
         size_t items = least(slab, bucket.count - start);
         const uint8_t *blocks = bucket.blocks + sketch_bytes(view, start);
@@ -135,8 +138,10 @@ static void scan_bucket(const Search *search, Shortlist *lists, const Visit *vis
             size_t tile = least(QUERY_TILE, visit_count - first);
             for (size_t q = 0; q < tile; q++) {
                 const Shortlist *list = lists + visits[first + q].query;
-                float cut = (list->bar - visits[first + q].base - error_per_step * list->step) *
-                            list->inverse_step * inverse_unit;
+                float base = visits[first + q].base;
+                /* Float rounding counts too: it can swallow a segment of much shorter vectors. */
+                base_errors[q] = error_per_step * list->step + 4 * FLT_EPSILON * fabsf(base);
+                float cut = (list->bar - base - base_errors[q]) * list->inverse_step * inverse_unit;
                 queries[q].levels = list->levels;
                 queries[q].shift = list->shift;
                 queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
@@ -146,7 +151,7 @@ static void scan_bucket(const Search *search, Shortlist *lists, const Visit *vis
             for (size_t q = 0; q < tile; q++) {
                 Shortlist *list = lists + visits[first + q].query;
                 if (any_passed(queries + q))
-                    shortlist_collect(list, queries + q, blocks, visits[first + q], error_per_step * list->step,
+                    shortlist_collect(list, queries + q, blocks, visits[first + q], base_errors[q],
                                       bucket.first_row + start, items);
             }
         }

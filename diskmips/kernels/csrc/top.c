@@ -11,6 +11,7 @@ bool top_start(Top *top, Job *job, size_t index, Hit *heap) {
     *top = (Top){.job = job, .search = search, .query = query, .heap = heap, .index = index,
                  .floor = search->min_score, .best_hidden = -INFINITY,
                  .norm = sqrt(view->kernel->dot(query, query, false, view->dim))};
+    if (top->norm) top->best_hidden = search->usual_score * top->norm;
     if (search->spans) {
         top->excluded = search->excluded + search->spans[2 * index];
         top->excluded_count = (size_t)(search->spans[2 * index + 1] - search->spans[2 * index]);
