@@ -80,7 +80,7 @@ def test_a_corrupt_id_file_is_refused_or_read(folder, name, text, data):
     path = written(folder / name, corrupted(text, data.draw))
     try:
         queries, ids = read_id_pairs(path, "int", "str")
-        assert len(queries) == len(ids) == len(read_ids(path, None))
+        assert len(ids if queries is None else queries) == len(ids) == len(read_ids(path, None))
     except InputError as error:
         assert name in str(error)
 

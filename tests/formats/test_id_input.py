@@ -51,7 +51,9 @@ def test_what_is_not_an_id(values, message):
         as_ids(values)
 
 
-@pytest.mark.parametrize("odd", ["007", "+7", "-0", "7.0", "1_0", "٧", str(1 << 63), "9" * 5000])
+@pytest.mark.parametrize(
+    "odd", ["007", "+7", "-0", "7.0", "1_0", "1 0", "٧", str(1 << 63), "9" * 5000]
+)
 def test_only_plain_integers_become_integers(odd):
     assert as_ids(["7", odd], from_text=True) == ["7", odd]
     with pytest.raises(InputError, match="not a plain integer"):
@@ -124,6 +126,8 @@ def test_typed_pair_files(tmp_path):
         assert np.array_equal(read_id_pairs(path, "int", "int"), [[0, 1], [7, 8]])
 
 
-def test_a_pair_file_needs_two_columns(tmp_path):
+def test_a_pair_file_needs_one_or_two_columns(tmp_path):
+    plain = written(tmp_path / "p.txt", "new york\nsan jose\n\n")
+    assert read_id_pairs(plain, "str", "str") == (None, ["new york", "san jose"])
     with pytest.raises(InputError, match="two columns"):
-        read_id_pairs(written(tmp_path / "p.csv", "7\n8\n"), "int", "int")
+        read_id_pairs(written(tmp_path / "p.csv", "7,1,2\n8,3,4\n"), "int", "int")

@@ -197,8 +197,10 @@ def _text_chunks(
     origin = text.origin
     sample, lines = sample_lines(text.lines())
     filled = [line for _, line in sample if line.strip(BLANKS)]
-    # Among string ids, "new york" is one id and not a pair.
-    marks = "\t;,|" + " " * (len(types) > 1 and types[-1] == "int")
+    # Among string ids, "new york" is one id. It takes a number beside the space to make a pair.
+    is_numbered = all(spells_integer(line.strip(BLANKS).partition(" ")[0]) for line in filled[-3:])
+    is_spaced = len(types) > 1 and (types[1] == "int" or (types[0] == "int" and is_numbered))
+    marks = "\t;,|" + " " * is_spaced
     found = next(
         (mark for mark in marks if all(mark in line.strip(" ") for line in filled[:3])), ""
     )
