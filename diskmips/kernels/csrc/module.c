@@ -80,11 +80,12 @@ void job_begin(Job *job, const void *context) {
 
 PyObject *job_end(Job *job) {
     PyEval_RestoreThread(job->caller_state);
-    switch (job->status) {
+    Status status = atomic_load(&job->status);
+    switch (status) {
     case DONE: return Py_NewRef(Py_None);
     case INTERRUPTED: return NULL;
     case NO_MEMORY: return PyErr_NoMemory();
-    default: return Py_BuildValue("in", (int)job->status, (Py_ssize_t)job->detail);
+    default: return Py_BuildValue("in", (int)status, (Py_ssize_t)job->detail);
     }
 }
 
