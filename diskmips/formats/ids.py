@@ -20,6 +20,7 @@ from diskmips.limits import MAX_ID_BYTES
 
 _INT64 = range(-(1 << 63), 1 << 63)
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_SHORT_INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17}) )*+")
 _TYPE_NAMES = {"int": "integers", "str": "strings"}
 
 
@@ -66,7 +67,12 @@ def spells_integer(text: str) -> bool:
 
 
 def spelled_type(ids: Ids) -> IdType:
-    return "int" if not isinstance(ids, list) or all(map(spells_integer, ids)) else "str"
+    if not isinstance(ids, list):
+        return "int"
+    # One match for all the ids is much faster than one for each.
+    joined = " ".join(ids)
+    are_short = joined.count(" ") == len(ids) - 1 and _SHORT_INTEGERS.fullmatch(joined + " ")
+    return "int" if are_short or all(map(spells_integer, ids)) else "str"
 
 
 def convert_ids(ids: Ids, id_type: IdType, place: Place) -> Ids:
@@ -75,12 +81,12 @@ def convert_ids(ids: Ids, id_type: IdType, place: Place) -> Ids:
         return ids
     if not isinstance(ids, list):
         return list(map(str, ids.tolist()))
-    for row, text in enumerate(ids):
-        if not spells_integer(text):
-            raise InputError(
-                f"The id {reprlib.repr(text)} in {place(row)} is not a plain integer, but the "
-                f"other ids are. Fix it, or build the index with {hint('id_type', 'str')}."
-            )
+    if spelled_type(ids) != "int":
+        row = list(map(spells_integer, ids)).index(False)
+        raise InputError(
+            f"The id {reprlib.repr(ids[row])} in {place(row)} is not a plain integer, but the "
+            f"other ids are. Fix it, or build the index with {hint('id_type', 'str')}."
+        )
     return np.array(list(map(int, ids)), np.int64)
 
 

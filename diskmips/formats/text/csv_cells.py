@@ -27,6 +27,10 @@ def split_cells(
 
     A quote that is never closed ends the cells early, and starts the rest.
     """
+    if limit == 1:  # An id before the vector: the usual case, on every row.
+        first, found, after_first = record.partition(delimiter)
+        if found and '"' not in first:
+            return [first.strip(BLANKS)], after_first
     cells: list[str] = []
     start = 0
     while len(cells) < limit:
