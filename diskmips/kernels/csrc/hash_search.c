@@ -1,15 +1,24 @@
 /* Walks the sorted (range, matching hashes) table of the paper. Most codes are empty, so a range's
    occupied codes are compared with the query's when the order first reaches it, and each cell then
-   picks out its own distance. Every probed item is scored exactly. */
+   picks out its own distance. Every probed item is scored exactly.
+
+   A bucket mostly holds one item, and its directory entry, its contents and the vector are three
+   cache misses in a row. So buckets and rows each wait in a queue while their bytes are fetched. */
 #include "advice.h"
 #include "top.h"
 
 enum { HEAP, DISTANCES, NEAREST, PROBED, SEEN, WANTED, POSITIONS };
-enum { STRETCH = 1024, QUEUE = 256, ROWS_AHEAD = 8, UNRANKED = UINT16_MAX };
+enum { STRETCH = 1024, BUCKET_QUEUE = 64, QUEUE = 256, ROWS_AHEAD = 8, UNRANKED = UINT16_MAX };
 
 typedef struct {
     uint32_t row, segment : 30, late : 1, hidden : 1;
 } Queued;
+
+typedef struct {
+    const Bucket *bucket;
+    uint32_t segment;
+    bool required;
+} Planned;
 
 typedef struct {
     Job *job;
@@ -19,7 +28,9 @@ typedef struct {
     int64_t *probed; /* against each budget */
     uint8_t *seen;   /* with several tables, an item turns up more than once */
     bool cold;
-    size_t queued;
+    size_t spent; /* budgets */
+    size_t planned, queued;
+    Planned plan[BUCKET_QUEUE];
     Queued queue[QUEUE];
     /* When locating rows rather than scoring them: */
     uint8_t *wanted;
@@ -98,7 +109,26 @@ INLINE bool is_spent(const Walk *walk, size_t group) {
     return walk->wanted ? walk->located == walk->search->k : walk->probed[group] >= walk->search->budgets[group];
 }
 
-static bool probe_cell(Walk *walk, Cell cell, size_t group, bool required) {
+INLINE size_t budget_of(const Walk *walk, size_t segment) { return walk->search->budget_count > 1 ? segment : 0; }
+
+static bool probe_planned(Walk *walk) {
+    const Segment *segments = walk->search->view->segments;
+    const Planned *end = walk->plan + walk->planned;
+    walk->planned = 0;
+    for (const Planned *next = walk->plan; next < end; next++)
+        if (fits_in_file(segments + next->segment, next->bucket->offset, 4))
+            fetch_ahead(segments[next->segment].values + next->bucket->offset, 4, walk->cold);
+    for (const Planned *next = walk->plan; next < end; next++) {
+        size_t group = budget_of(walk, next->segment);
+        bool was_spent = is_spent(walk, group);
+        if (was_spent && !next->required) continue;
+        if (!probe_bucket(walk, next->segment, next->bucket, group, next->required)) return false;
+        walk->spent += !was_spent && is_spent(walk, group);
+    }
+    return true;
+}
+
+static bool plan_cell(Walk *walk, Cell cell, size_t group, bool required) {
     const Search *search = walk->search;
     const View *view = search->view;
     const Segment *segment = view->segments + cell.segment;
@@ -116,13 +146,14 @@ static bool probe_cell(Walk *walk, Cell cell, size_t group, bool required) {
         const Bucket *buckets = segment->directory + first + start;
         size_t hits = view->kernel->find_equal(distances + start, least(STRETCH, count - start),
                                                (uint16_t)cell.distance, found);
-        for (size_t i = 0; i < hits; i++) __builtin_prefetch(buckets + found[i]);
-        for (size_t i = 0; i < hits; i++)
-            if (fits_in_file(segment, buckets[found[i]].offset, 4))
-                fetch_ahead(segment->values + buckets[found[i]].offset, 4, walk->cold);
         for (size_t i = 0; i < hits; i++) {
+            __builtin_prefetch(buckets + found[i]);
+            walk->plan[walk->planned++] = (Planned){buckets + found[i], cell.segment, required};
+            /* A small budget must not wait for a full queue: that could rank many more ranges. */
+            bool may_end = !walk->wanted && walk->probed[group] + (int64_t)walk->planned >= search->budgets[group];
+            if (walk->planned < BUCKET_QUEUE && !may_end) continue;
+            if (!probe_planned(walk)) return false;
             if (!required && is_spent(walk, group)) return true;
-            if (!probe_bucket(walk, cell.segment, buckets + found[i], group, required)) return false;
         }
         if (start % (64 * STRETCH) == 63 * STRETCH && job_stopped(walk->job)) return false;
     }
@@ -133,7 +164,7 @@ static bool walk_cells(Walk *walk, Scratch *scratch) {
     Job *job = walk->job;
     const Search *search = walk->search;
     const View *view = search->view;
-    size_t seen_bytes = view->tables > 1 ? view->item_count / 8 + 1 : 0, spent = 0;
+    size_t seen_bytes = view->tables > 1 ? view->item_count / 8 + 1 : 0;
     walk->distances = reserve(job, scratch, DISTANCES, (view->bucket_count + 32) * sizeof(uint16_t));
     walk->nearest = reserve(job, scratch, NEAREST, view->group_count * sizeof(uint16_t));
     walk->probed = reserve(job, scratch, PROBED, search->budget_count * sizeof(int64_t));
@@ -145,14 +176,12 @@ static bool walk_cells(Walk *walk, Scratch *scratch) {
 
     for (size_t c = 0; c < view->cell_count; c++) {
         bool required = c < view->required_cells;
-        if (!required && spent == search->budget_count) break;
-        size_t group = search->budget_count > 1 ? view->cells[c].segment : 0;
-        bool was_spent = is_spent(walk, group);
-        if (was_spent && !required) continue;
-        if (!probe_cell(walk, view->cells[c], group, required) || (c % 64 == 63 && job_stopped(job))) return false;
-        spent += !was_spent && is_spent(walk, group);
+        if (!required && walk->spent == search->budget_count) break;
+        size_t group = budget_of(walk, view->cells[c].segment);
+        if (!required && is_spent(walk, group)) continue;
+        if (!plan_cell(walk, view->cells[c], group, required) || (c % 64 == 63 && job_stopped(job))) return false;
     }
-    return true;
+    return probe_planned(walk);
 }
 
 static void hash_query(Job *job, Scratch *scratch, size_t query) {
