@@ -128,8 +128,8 @@ class NumpyView:
             for query, (start, end) in zip(queries, spans, strict=True)
         ]
         for top in tops:
-            if top.query.any():
-                top.best_hidden = plan.usual_score * np.linalg.norm(top.query)
+            if top.norm:
+                top.best_hidden = plan.usual_score * top.norm
         if plan.budgets is None:
             self._scan_all(tops)
         elif self._sketches:

@@ -270,7 +270,7 @@ def raw_calls(name):
     labels, starts = np.zeros(COUNT, np.int32), np.cumsum([0, *SIZES])
     blocks, first_blocks, *summaries = blank_sketches(starts, 16)
     centroids = np.ones(256, np.uint8), floats[:16], floats[:16]
-    effort = np.array([9]), 1.0, False, 0.0, CODES, np.zeros((5, 2), int), memoryview(ROWS), 1
+    effort = *Plan(np.array([9])), 0.0, CODES, np.zeros((5, 2), int), memoryview(ROWS), 1
     found = np.empty((5, 3), int), np.empty((5, 3)), np.empty((5, 5), int)
     encoding = VECTORS, memoryview(ROWS), starts, first_blocks, 1, blocks, *summaries
     return {

@@ -214,6 +214,16 @@ def test_a_mask_that_hides_a_hit_is_reported(kernel, method):
     assert set(found.stats[:, HIDDEN]) == {0, 1}
 
 
+@all_kernels
+@pytest.mark.parametrize("method", ["sketch", "hash"])
+def test_an_unusually_low_score_is_reported(kernel, method):
+    case, queries = three_segments(method), normal(20, 24)
+    plan = case.plan([600])
+    last = case.search(TWIN, queries, 10, plan).scores[:, -1] / np.linalg.norm(queries, axis=1)
+    found = case.search(kernel, queries, 10, plan._replace(usual_score=np.median(last)))
+    np.testing.assert_array_equal(found.stats[:, HIDDEN], last < np.median(last))
+
+
 @native_kernels
 @methods
 @pytest.mark.parametrize("min_score", [-1e300, -5, 0, 25, 1e300, np.inf])
