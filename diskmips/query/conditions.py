@@ -118,7 +118,7 @@ def holds(condition: Condition, segment: Segment, start: int, stop: int) -> Arra
     cells = segment.metadata.cells(condition.column, start, stop)
     kinds, values = cells["kind"].copy(), cells["value"].copy()
     result = np.zeros(len(cells), bool)
-    for kind in map(Kind, np.flatnonzero(np.bincount(kinds)[: Kind.OTHER])):
+    for kind in map(Kind, np.flatnonzero(np.bincount(kinds)[: Kind.OTHER]).tolist()):
         operands = [x for x in condition.operands if x.kind.type_name == kind.type_name]
         if not operands:
             continue
