@@ -24,9 +24,12 @@ _PYTHON_HINT = re.compile(r" \(in Python, read_options=ReadOptions\(.*?\)\)")
 def main() -> NoReturn:
     # As an exception, a scheduler's SIGTERM clears away partial files just as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_BY_SIGNAL + number))
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # A daemon may start us with it closed.
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
     code = run(sys.argv[1:])
     # Python flushes once more on its way out, and would complain of a closed pipe or a full disk.
-    for stream in filter(None, (sys.stdout, sys.stderr)):
+    for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
         except OSError:

@@ -156,7 +156,7 @@ def query(
             nonlocal query_count, hit_count
             for hits in answers:
                 batch = Results.without_padding(hits.query_ids, hits.counts, hits.ids, hits.scores)
-                yield replace(batch, metadata=index.metadata(batch.ids)) if metadata else batch
+                yield _with_metadata(batch, index) if metadata else batch
                 query_count, hit_count = query_count + len(hits), hit_count + len(batch.ids)
                 advance(len(hits))
 
@@ -187,6 +187,14 @@ def _is_file(output: str | None) -> bool:
     if output is not None:
         return True
     return sys.stderr.isatty() and stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+
+
+def _with_metadata(batch: Results, index: diskmips.Index) -> Results:
+    """A popular item is a hit of many queries, and is read once."""
+    ids = as_list(batch.ids)
+    distinct = list(set(ids))
+    rows = dict(zip(distinct, index.metadata(distinct), strict=True))
+    return replace(batch, metadata=[rows[id_] for id_ in ids])
 
 
 def _with_themselves(liked: Ids, excluded: Ids | dict[Any, Ids] | None) -> dict[Any, list[Any]]:

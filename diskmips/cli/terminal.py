@@ -10,7 +10,7 @@ from diskmips.formats.results.display import Table, printable
 
 def note(message: str, quiet: bool = False) -> None:
     """One line on standard error."""
-    if not quiet and sys.stderr:
+    if not quiet:
         print(printable(message), file=sys.stderr, flush=True)
 
 

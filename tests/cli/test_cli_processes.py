@@ -74,6 +74,12 @@ def test_a_full_disk_is_one_line():
     assert outcome == (1, None, "Error: No space left on device.\n")
 
 
+def test_closed_standard_streams_are_no_fault():
+    command = ["sh", "-c", '"$0" -m diskmips verify "$1" <&- >&- 2>&-', sys.executable]
+    package = Path(diskmips.__file__).parents[1]
+    assert subprocess.run([*command, Path("items.dmips").resolve()], cwd=package).returncode == 0
+
+
 def test_parquet_goes_through_a_pipe():
     _, out, _ = finish("query", "items.dmips", "queries.npy", "--format", "parquet")
     assert pq.read_table(io.BytesIO(out)).num_rows == 10 * len(QUERIES)

@@ -49,7 +49,11 @@ def delimited_lines(
         return '""' if value == "" else delimited_cell(printable(text) if for_terminal else text)
 
     def id_cells(ids: Ids) -> list[str]:
-        return list(map(cell, ids) if isinstance(ids, list) else map(str, ids.tolist()))
+        if not isinstance(ids, list):
+            return list(map(str, ids.tolist()))
+        # Popular items are hits of many queries.
+        cells = {id_: cell(id_) for id_ in set(ids)}
+        return [cells[id_] for id_ in ids]
 
     keys = schema.metadata_keys or ()
     yield delimiter.join(map(cell, [*HIT_COLUMNS, *metadata_headers(keys)])) + "\n"
