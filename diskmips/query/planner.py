@@ -92,6 +92,9 @@ class Planner:
             budgets.append(max(budget, k))
         slack = max(curve.slack(k, recall) for curve in self._curves if curve)
         usual = max(curve.usual_score(k) for curve in self._curves if curve)
+        if self._hashed:
+            # The hash order favours long items, and among negative scores the short ones win.
+            usual = max(usual, 0.0)
         return self._unless_scan_is_cheaper(Plan(np.array(budgets), slack, usual_score=usual), k)
 
     def _unless_scan_is_cheaper(self, plan: Plan, k: int) -> Plan:
