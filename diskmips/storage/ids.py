@@ -85,8 +85,9 @@ class IdColumn:
                 return [x.decode("utf-8", "surrogatepass") for x in self._strings.take(ordinals)]
             except UnicodeDecodeError:
                 raise damaged(self._strings.path, "holds an id that is not text") from None
-        if self.integers is None:
-            return ordinals.astype(np.int64) + np.int64(self.first_id)
+        if self.first_id is not None:
+            return ordinals.astype(np.int64) + self.first_id
+        assert self.integers is not None
         if len(ordinals) > 1024:
             self._file.advise_rows(ordinals, 8)
         return self.integers[ordinals]

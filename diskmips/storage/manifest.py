@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -126,6 +127,8 @@ def read_manifest(root: Path) -> Manifest:
     return decode_manifest(read_manifest_bytes(root), root)
 
 
+# One write reads the same manifest several times.
+@functools.lru_cache(maxsize=2)
 def decode_manifest(data: bytes, root: Path) -> Manifest:
     path = root / MANIFEST
     try:

@@ -27,6 +27,7 @@ from diskmips.storage.manifest import (
     SEGMENTS,
     FileRecord,
     Manifest,
+    decode_manifest,
     encode_manifest,
     read_manifest,
 )
@@ -59,9 +60,14 @@ class Transaction:
     def commit(self, manifest: Manifest) -> Manifest:
         """Every file that the manifest names, and the folder it lies in, must be synced."""
         manifest = dataclasses.replace(manifest, generation=manifest.generation + 1)
-        pending = self.root / _NEXT_MANIFEST
+        data, pending = encode_manifest(manifest), self.root / _NEXT_MANIFEST
+        try:
+            decode_manifest(data, self.root)
+        except DamagedIndexError as error:
+            # Committing it would lose the index.
+            raise AssertionError("the new manifest would not be read back") from error
         disk.remove(pending)
-        disk.write(pending, encode_manifest(manifest))
+        disk.write(pending, data)
         disk.sync(pending)
         disk.rename(pending, self.root / MANIFEST)
         self.renamed = True

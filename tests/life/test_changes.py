@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import shutil
 
@@ -7,6 +8,8 @@ from life.writes import no_fsync, tree  # noqa: F401
 from oracle import SCHEMES, factors, recall
 
 import diskmips
+from diskmips.storage.manifest import read_manifest
+from diskmips.storage.transaction import transaction
 from diskmips.write import draft
 
 pytestmark = pytest.mark.usefixtures("no_fsync")
@@ -59,6 +62,20 @@ def test_a_refused_write_changes_no_byte(index_path, method, options, message):
     before = tree(index_path)
     with pytest.raises(diskmips.InputError, match=message):
         getattr(index, method)(np.ones((3, 3)), **options)
+    assert tree(index_path) == before
+
+
+@pytest.mark.parametrize("timeout", [-1, np.nan, "soon", None])
+def test_a_lock_timeout_must_be_a_number_of_seconds(index_path, timeout):
+    with pytest.raises(diskmips.InputError, match="lock_timeout"):
+        diskmips.build(index_path, np.eye(3), lock_timeout=timeout)
+
+
+def test_a_manifest_that_would_not_be_read_back_is_not_committed(index_path):
+    diskmips.build(index_path, np.eye(3))
+    before = tree(index_path)
+    with pytest.raises(AssertionError, match="read back"), transaction(index_path, 0) as current:
+        current.commit(dataclasses.replace(read_manifest(index_path), dim=0))
     assert tree(index_path) == before
 
 

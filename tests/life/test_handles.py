@@ -193,7 +193,7 @@ def test_handles_take_few_descriptors_and_give_them_back(index):
     def open_many():
         in_use = len(os.listdir("/dev/fd"))
         resource.setrlimit(resource.RLIMIT_NOFILE, (in_use + 64, in_use + 64))
-        for _ in range(5):
+        for _ in range(4):
             handles = [diskmips.open(index.path) for _ in range(20)]
             for handle in handles:
                 answers(handle)

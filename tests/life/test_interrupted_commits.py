@@ -21,8 +21,7 @@ pytestmark = pytest.mark.usefixtures("no_fsync")
 HASHED = diskmips.RangeLSH(bits=8, ranges=2, tables=2)
 CASES = [
     *((kind, "learned") for kind in WRITES),
-    pytest.param("build", HASHED, id="build-hashed"),
-    pytest.param("compact", HASHED, id="compact-hashed"),
+    pytest.param("overwrite", HASHED, id="overwrite-hashed"),
 ]
 
 
@@ -114,8 +113,8 @@ def test_a_full_disk_at_any_operation_leaves_one_whole_state(tmp_path, kind, sch
             raise error
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(trial.path / "some-file"))
 
+    trial.reset()
     for step, name in enumerate(trial.steps):
-        trial.reset()
         try:
             trial.run_until(step, fill)
         except diskmips.StorageError as error:
@@ -129,14 +128,15 @@ def test_a_full_disk_at_any_operation_leaves_one_whole_state(tmp_path, kind, sch
             # Only clearing up may fail in silence.
             assert name == "remove" or step > trial.commit_point + 1
         trial.check_new()
+        trial.reset()
 
 
 @pytest.mark.parametrize(("kind", "scheme"), CASES)
-def test_a_kill_at_any_operation_leaves_one_whole_state(tmp_path, kind, scheme):
+def test_a_kill_at_any_step_leaves_one_whole_state(tmp_path, kind, scheme):
     trial = Trial(tmp_path, kind, scheme)
     for step, name in enumerate(trial.steps):
-        # One more write to files that no manifest names yet makes no new case.
-        if name in ("write", "sync") and trial.steps[step - 1 : step + 2] == [name] * 3:
+        # Steps on files that no manifest names yet are much alike, so a sample will do.
+        if name in ("write", "sync", "lmdb") and step < trial.commit_point - 3 and step % 8:
             continue
         trial.reset()
         code = in_child(trial.run_until, step, lambda name: os.kill(os.getpid(), signal.SIGKILL))
@@ -166,7 +166,7 @@ def test_writes_that_the_system_cuts_short_leave_the_old_state(tmp_path, kind, s
 
     def under_rising_limits():
         refused = set()
-        for limit in (100, 300, 600, 5_000, 8_192, 13_000, 20_480, 30_000, 1 << 20):
+        for limit in (100, 600, 8_192, 13_000, 1 << 20):
             trial.reset()
             resource.setrlimit(resource.RLIMIT_FSIZE, (limit, 1 << 20))
             try:

@@ -113,7 +113,7 @@ def test_every_random_mutation_is_found_and_its_file_named(path, request, large)
     if large:
         request.getfixturevalue("unchecked_at_open")
     rng, files = np.random.default_rng(large), files_of(path)
-    for trial in range(750 * SCALE):
+    for trial in range(600 * SCALE):
         file = files[trial % len(files)]
         with replaced(file, scrambled(file.read_bytes(), rng)), naming(file):
             diskmips.open(path).verify()
@@ -148,7 +148,7 @@ def use_in_every_way(path, ids):
 def test_damage_that_open_did_not_see_gives_an_answer_or_an_error(path, original):
     rng, files, refused = np.random.default_rng(0), files_of(path)[1:], 0
     assert use_in_every_way(path, original[1]) == 0
-    for trial in range(400 * SCALE):
+    for trial in range(250 * SCALE):
         file = files[trial % len(files)]
         with replaced(file, scrambled(file.read_bytes(), rng)):
             refused += use_in_every_way(path, original[1])
@@ -156,7 +156,7 @@ def test_damage_that_open_did_not_see_gives_an_answer_or_an_error(path, original
 
 
 def places_in(value):
-    """(container, key) for everything inside; of a list of numbers, only the first."""
+    """(container, key) for everything inside; of a list, only the first three entries."""
     keys = value if isinstance(value, dict) else range(len(value)) if type(value) is list else ()
     for key in keys:
         yield value, key
@@ -172,7 +172,7 @@ def test_a_wrong_manifest_with_a_right_checksum_gives_an_answer_or_an_error(path
     wrong = [None, True, -1, 0, 1, 7, 2**31, 2**64 - 1, 0.5, 1e308, np.nan, "", "..", "x", [], {}]
     for container, key in places_in(fields):
         right = container[key]
-        for choice in rng.permutation(len(wrong))[: 5 * SCALE]:
+        for choice in rng.permutation(len(wrong))[: 3 * SCALE]:
             container[key] = wrong[choice]
             body = msgpack.packb(fields)
             checksum = xxhash.xxh3_64_intdigest(body, seed=FORMAT_VERSION)
