@@ -4,7 +4,7 @@ Usage: python tools/bench_startup.py [RUNS]
 """
 
 import os
-import statistics
+import resource
 import subprocess
 import sys
 import tempfile
@@ -19,10 +19,16 @@ ITEMS, DIM = 20_000, 32
 BASELINE = "import numpy, typer"
 
 
-def seconds(arguments: list[str]) -> float:
-    started = time.perf_counter()
+def clocks() -> np.ndarray:
+    """Elapsed time, and the processor time of children, which a busy machine distorts less."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return np.array([time.perf_counter(), usage.ru_utime + usage.ru_stime])
+
+
+def seconds(arguments: list[str]) -> np.ndarray:
+    started = clocks()
     subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - started
+    return clocks() - started
 
 
 def main(runs: int = 21) -> None:
@@ -40,10 +46,12 @@ def main(runs: int = 21) -> None:
         }
         # In turns, so that a busy moment slows all alike. The first round fills the caches.
         rounds = [list(map(seconds, commands.values())) for _ in range(runs + 1)][1:]
-    medians = dict(zip(commands, map(statistics.median, zip(*rounds, strict=True)), strict=True))
-    print(f"| Command | Median of {runs} runs | Over the imports |\n|---|---|---|")
-    for name, median in medians.items():
-        print(f"| `{name}` | {median:.3f} s | {median - medians[BASELINE]:.3f} s |")
+    medians = np.median(rounds, axis=0)
+    print(f"| Median of {runs} runs | Elapsed | Over the imports | CPU | Over the imports |")
+    print("|---|---|---|---|---|")
+    for name, own in zip(commands, medians, strict=True):
+        cells = (f"{x:.3f} s | {x - base:.3f} s" for x, base in zip(own, medians[0], strict=True))
+        print(f"| `{name}` | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":
