@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DiskMipsError, InputError
-from diskmips.evaluation.curves import COLOURS, ProbeCurve, probe_curve
+from diskmips.evaluation.curves import COLOURS, ProbeCurve, build_for_probing, probe_curve
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
 from diskmips.evaluation.truth import sample_queries
 from diskmips.formats.batch import Source
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
-from diskmips.index import build
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
 from diskmips.query.request import thread_count, whole_number
@@ -176,7 +175,7 @@ def compare(
         with stage(progress, "Comparing", len(schemes), "schemes") as advance:
             for scheme in schemes:
                 path = folder / scheme.name
-                with build(path, vectors, scheme=scheme, seed=seed, threads=threads) as index:
+                with build_for_probing(path, vectors, scheme, seed, threads) as index:
                     truth = truth or index.search(sample, k, exact=True, threads=threads)
                     curve = probe_curve(index, sample, truth, threads)
                     results.append(_result(index.info(), curve))

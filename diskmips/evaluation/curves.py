@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from diskmips.evaluation.truth import recalls
+from diskmips.formats.sources import open_source
+from diskmips.index import Index, checked_choices
 from diskmips.kernels.interface import Array
 from diskmips.query.hits import Hits
-from diskmips.schemes.options import SCHEMES
-
-if TYPE_CHECKING:
-    from diskmips.index import Index
+from diskmips.schemes.options import SCHEMES, HashScheme, Scheme
+from diskmips.write import operations
+from diskmips.write.settings import Settings
 
 _GROWTH = 1.5
 # Past this recall a step costs as much as a scan, and adds little to the picture.
@@ -40,6 +42,20 @@ class ProbeCurve:
         axes.plot(self.probed[shown], self.recall[shown], label=label, **style)
         axes.set(xscale="log", ylim=(0, 1.02))
         axes.grid(True, alpha=0.3)
+
+
+def build_for_probing(
+    path: Path, vectors: Array, scheme: Scheme, seed: int = 0, threads: int | None = None
+) -> Index:
+    """Like `build`, less the recall curve of a hashed scheme, which `probe` never looks at."""
+    settings = Settings.checked(threads=threads)
+    settings = replace(settings, calibrated=not isinstance(scheme, HashScheme))
+    choices = checked_choices("ip", "float32", scheme, seed)
+    with operations.creating(
+        path, settings, dim=vectors.shape[1], overwrite=False, **choices
+    ) as draft:
+        draft.insert(open_source(vectors, batch_bytes=settings.batch_bytes))
+        return Index(draft.commit(), settings.kernel, settings.lock_timeout)
 
 
 def budgets(k: int, count: int) -> list[int]:
