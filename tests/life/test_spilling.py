@@ -1,5 +1,6 @@
 """Writes whose input is many times their memory budget."""
 
+import fnmatch
 import os
 import signal
 
@@ -53,7 +54,8 @@ def check(index, vectors, ids):
 
 
 def check_spilled(names):
-    assert {"chunk-3.vectors", "part-3.vectors"} <= names
+    for stage in ("chunk", "part"):
+        assert len(fnmatch.filter(names, f"{stage}-*.vectors")) >= 3
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
