@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
@@ -97,27 +96,6 @@ def join_ids(parts: Sequence[Ids], id_type: IdType | None = None) -> Ids:
     if parts and not isinstance(parts[0], list):
         return np.concatenate(parts)
     return list(chain.from_iterable(parts)) if parts else as_ids([], id_type)
-
-
-def read_ids(path: str | os.PathLike[str], id_type: IdType | None) -> Ids:
-    """All the ids in a file: one a line, a .npy array, or a table's id column. "-" is stdin."""
-    from diskmips.formats.readers.id_files import id_chunks
-
-    return join_ids(list(id_chunks(path, id_type)), id_type)
-
-
-def read_id_pairs(
-    path: str | os.PathLike[str], query_type: IdType, id_type: IdType
-) -> tuple[Ids | None, Ids]:
-    """The query column and the id column of a file of pairs. One column is ids with no queries."""
-    from diskmips.formats.readers.id_files import pair_chunks
-
-    chunks = list(pair_chunks(path, query_type, id_type))
-    named = [queries for queries, _ in chunks if queries is not None]
-    return (
-        join_ids(named, query_type) if len(named) == len(chunks) else None,
-        join_ids([ids for _, ids in chunks], id_type),
-    )
 
 
 def _array_or_list(values: Any) -> NDArray[np.integer] | list[Any]:

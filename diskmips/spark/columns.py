@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, functions, types
 
 from diskmips.errors import InputTypeError
 from diskmips.formats.batch import Batch, IdType
-from diskmips.formats.tables.arrow import _matrix
+from diskmips.formats.tables.arrow import vector_values
 from diskmips.formats.tables.layout import find_column
 from diskmips.formats.tables.values import packed_vectors
 from diskmips.storage.manifest import Manifest
@@ -107,7 +107,7 @@ def checked_batch(part: Any, manifest: Manifest) -> NamedBatch:
         return _place(names, row)
 
     def vectors(column: Any) -> Any:
-        return packed_vectors(_matrix(column, ORIGIN, place), ORIGIN, place)
+        return packed_vectors(vector_values(column, ORIGIN, place), ORIGIN, place)
 
     # The other rows are held to the first, so that one has to be right.
     manifest.check_dimension(vectors(part.column(VECTOR).slice(0, 1)).shape[1], place(0))

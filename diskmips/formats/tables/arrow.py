@@ -119,13 +119,15 @@ def _batch(part: Any, layout: Layout, origin: str, first_row: int) -> Batch:
     def column(position: int) -> Values:
         array = part.column(position)
         if layout.packed and position == layout.vector[0] and _is_vector(array.type):
-            return _matrix(getattr(array, "storage", array), origin, rows_of(origin, first_row))
+            return vector_values(
+                getattr(array, "storage", array), origin, rows_of(origin, first_row)
+            )
         return plain_values(array)
 
     return table_batch(layout, column, origin, first_row)
 
 
-def _matrix(array: Any, origin: str, place: Place) -> Values:
+def vector_values(array: Any, origin: str, place: Place) -> Values:
     # flatten() honours a slice's offset but drops null rows, so those are refused first.
     if array.null_count:
         raise missing_vector(place(array.is_null().to_pylist().index(True)))
@@ -155,7 +157,7 @@ def _spark_matrix(array: Any, origin: str, place: Place) -> Values:
     """Spark ML's vector struct. Its type is 1 for dense and 0 for sparse."""
     kinds, sizes, indices, values = array.flatten()
     if 0 not in kinds.to_pylist():
-        return _matrix(values, origin, place)
+        return vector_values(values, origin, place)
     rows = []
     for row, is_dense in enumerate(kinds.to_pylist()):
         vector = np.array(values[row].as_py() or [], np.float64)
