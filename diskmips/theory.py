@@ -21,6 +21,21 @@ _GRID_M = range(1, 7)
 _GRID_U = tuple(step / 100 for step in range(50, 100))
 _GRID_R = tuple(step / 4 for step in range(2, 21))
 
+__all__ = [
+    "L2Parameters",
+    "TheoremConditions",
+    "best_l2_alsh",
+    "l2_alsh_rho",
+    "l2_collision",
+    "l2_distance",
+    "range_l2_alsh_rho",
+    "range_lsh_rhos",
+    "rho",
+    "sign_collision",
+    "simple_lsh_rho",
+    "theorem_conditions",
+]
+
 
 def _require(holds: bool, name: str, value: object, words: str) -> None:
     if not holds:

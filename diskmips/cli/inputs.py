@@ -15,11 +15,10 @@ from diskmips.formats.ids import (
     as_ids,
     as_list,
     join_ids,
-    read_id_pairs,
-    read_ids,
     spells_integer,
     type_of,
 )
+from diskmips.formats.sources import read_id_pairs, read_ids
 from diskmips.formats.text.vector_text import parse_cells
 from diskmips.index import Index
 from diskmips.write.id_lookup import show_id

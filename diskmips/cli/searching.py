@@ -26,7 +26,7 @@ from diskmips.cli.parameters import (
 from diskmips.cli.terminal import counted, note
 from diskmips.cli.where import parse_conditions
 from diskmips.formats.batch import Ids
-from diskmips.formats.ids import as_list, read_ids
+from diskmips.formats.ids import as_list
 from diskmips.formats.results import (
     RESULT_FORMATS,
     TEXT_FORMATS,
@@ -35,7 +35,7 @@ from diskmips.formats.results import (
     write_results,
 )
 from diskmips.formats.results.rows import Results, Schema
-from diskmips.formats.sources import open_source
+from diskmips.formats.sources import open_source, read_ids
 from diskmips.progress import stage
 from diskmips.query.request import check_request
 

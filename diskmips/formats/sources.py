@@ -15,8 +15,8 @@ import numpy as np
 from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.alongside import with_ids, with_metadata
 from diskmips.formats.arrays import array_source
-from diskmips.formats.batch import Batch, IdType, Source, put_back
-from diskmips.formats.ids import checked_ids, convert_ids, type_of
+from diskmips.formats.batch import Batch, Ids, IdType, Source, put_back
+from diskmips.formats.ids import checked_ids, convert_ids, join_ids, type_of
 from diskmips.formats.options import ReadOptions, Request, Role, hint
 from diskmips.formats.vectors import wrong_length
 
@@ -55,6 +55,27 @@ def open_source(
     if first is None:
         return replace(opened, batches=iter(()), count=0)
     return replace(opened, batches=put_back([first], batches), dim=first.vectors.shape[1])
+
+
+def read_ids(path: str | os.PathLike[str], id_type: IdType | None) -> Ids:
+    """All the ids in a file: one a line, a .npy array, or a table's id column. "-" is stdin."""
+    from diskmips.formats.readers.id_files import id_chunks
+
+    return join_ids(list(id_chunks(path, id_type)), id_type)
+
+
+def read_id_pairs(
+    path: str | os.PathLike[str], query_type: IdType, id_type: IdType
+) -> tuple[Ids | None, Ids]:
+    """The query column and the id column of a file of pairs. One column is ids with no queries."""
+    from diskmips.formats.readers.id_files import pair_chunks
+
+    chunks = list(pair_chunks(path, query_type, id_type))
+    named = [queries for queries, _ in chunks if queries is not None]
+    return (
+        join_ids(named, query_type) if len(named) == len(chunks) else None,
+        join_ids([ids for _, ids in chunks], id_type),
+    )
 
 
 def _open(source: Any, request: Request, origin: str) -> Source:

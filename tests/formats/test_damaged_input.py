@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from diskmips.errors import InputError
-from diskmips.formats.ids import read_id_pairs, read_ids
+from diskmips.formats.sources import read_id_pairs, read_ids
 from diskmips.formats.text.decimals import parse_plain_decimals
 from diskmips.limits import MAX_LINE_BYTES
 

@@ -22,11 +22,12 @@ class Report:
     """One run of one tool. Its file is named by the time, so a trial never replaces a full run."""
 
     def __init__(self, tool: str, part: str = "") -> None:
+        module = sys.modules["__main__"].__spec__.name.removesuffix(".__main__")
         name = "-".join(filter(None, [tool, part, time.strftime("%Y%m%d-%H%M%S")]))
         self.path = CACHE / "results" / f"{name}.json"
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.content: dict[str, Any] = {
-            "command": shlex.join(["python", "-m", f"tools.bench.{tool}", *sys.argv[1:]]),
+            "command": shlex.join(["python", "-m", module, *sys.argv[1:]]),
             "hardware": _hardware(),
             "versions": _versions(),
             "tables": {},
