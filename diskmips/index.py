@@ -148,7 +148,11 @@ class Index:
     def _move_to(self, snapshot: Snapshot, expected: Searcher | None = None) -> bool:
         """False if another thread has moved the handle on from `expected`."""
         current = self._current
-        searcher = current if current and current.snapshot is snapshot else Searcher(snapshot, self._kernel)
+        searcher = (
+            current
+            if current and current.snapshot is snapshot
+            else Searcher(snapshot, self._kernel)
+        )
         # No call lies between these tests and the store, so no other thread runs there.
         if self._current is None or (expected is not None and self._current is not expected):
             return False

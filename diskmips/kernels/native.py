@@ -22,6 +22,8 @@ from diskmips.kernels.interface import (
     width_of,
 )
 
+_INT64, _NO_FLOOR = np.dtype(np.int64), -np.inf
+
 _native: Any
 try:
     _native = importlib.import_module("diskmips.kernels._native")
@@ -52,6 +54,15 @@ class NativeView:
         spans, excluded = exclusions or (None, None)
         fault = _native.search(
             self._capsule, queries, k, *plan, min_score, codes, spans, excluded, threads, *found
+        )
+        if fault:
+            raise KernelFault(*fault)
+        return found
+
+    def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
+        found = np.empty(k, _INT64), np.empty(k), np.empty(5, _INT64)
+        fault = _native.search(
+            self._capsule, query, k, *plan, _NO_FLOOR, None, None, None, 1, *found
         )
         if fault:
             raise KernelFault(*fault)

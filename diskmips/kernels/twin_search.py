@@ -161,6 +161,10 @@ class NumpyView:
                     for top, own in zip(active[some], products, strict=True):
                         top.screen(place, rows, own, bound)
 
+    def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
+        labels, scores, stats = self.search(query[None], k, plan, 1)
+        return labels[0], scores[0], stats[0]
+
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:
         assert self._hashes
         positions = np.empty(rows.shape, np.int64)

@@ -69,7 +69,7 @@ class Engine:
         self._hasher, self._segments = coding.hasher, segments
         order = merge_orders(coding.hasher, segments) if coding.hasher else None
         try:
-            self._view = coding.kernel.bind(coding.dim, arrays, coding.signs, order)
+            self.view = coding.kernel.bind(coding.dim, arrays, coding.signs, order)
         except KernelFault as fault:
             raise self._error(fault) from None
 
@@ -91,7 +91,7 @@ class Engine:
         if self._hasher and plan.budgets is not None:
             codes = self._hasher.query_codes(queries)
         try:
-            return self._view.search(queries, k, plan, threads, min_score, exclusions, codes)
+            return self.view.search(queries, k, plan, threads, min_score, exclusions, codes)
         except KernelFault as fault:
             raise self._error(fault) from None
 
@@ -101,6 +101,6 @@ class Engine:
         order = np.argsort(rows, axis=1)
         codes = self._hasher.query_codes(queries)
         positions = np.empty(rows.shape, np.int64)
-        found = self._view.locate(codes, np.take_along_axis(rows, order, axis=1), threads)
+        found = self.view.locate(codes, np.take_along_axis(rows, order, axis=1), threads)
         np.put_along_axis(positions, order, found, axis=1)
         return positions

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from diskmips.query.curve import TARGETS, Curve
 from diskmips.query.engine import Coding, Engine
 from diskmips.query.request import Request
 from diskmips.storage.segment import Segment
+
+Shortcut = Callable[[Array], tuple[Array, Array, Array]]
 
 EXACT = Plan()
 # With `probe` the user sets the effort, so the shortlist should lose next to nothing.
@@ -107,6 +110,14 @@ class Planner:
             scanned = probed * self._stored / self.qualifying
             cost = _SKETCH_COST * (scanned + self._buckets) + _HIT_COST * k
         return EXACT if cost >= self.qualifying else plan
+
+    def shortcut(self, request: Request) -> Shortcut | None:
+        """The first pass of `search` for a lone query, where that is usually the only one."""
+        k, recall, probe, min_score, _ = request
+        plain = min_score == -math.inf and not self._hashed and not self._selective
+        if not (plain and k and k <= self.qualifying):
+            return None
+        return functools.partial(self._engine.view.search_one, k, self.plan(k, recall, probe))
 
     def search(
         self, queries: Array, k: int, request: Request, exclusions: Exclusions | None = None

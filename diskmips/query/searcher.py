@@ -12,19 +12,28 @@ from diskmips.errors import InputError
 from diskmips.formats.batch import Ids, Source
 from diskmips.formats.ids import as_ids
 from diskmips.formats.vectors import as_vectors
-from diskmips.kernels.interface import COUNT, Array, Exclusions, Found, Kernel, empty_found
+from diskmips.kernels.interface import (
+    COUNT,
+    HIDDEN,
+    Array,
+    Exclusions,
+    Found,
+    Kernel,
+    KernelFault,
+    empty_found,
+)
 from diskmips.query.conditions import Condition, parse_where
 from diskmips.query.engine import Coding
 from diskmips.query.exclusions import Excluded
 from diskmips.query.hits import Hits
-from diskmips.query.planner import Planner
+from diskmips.query.planner import Planner, Shortcut
 from diskmips.query.request import Request
 from diskmips.query.selection import select_rows
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage.snapshot import Snapshot
 
 _FLOAT32 = np.dtype(np.float32)
-_KEPT_FILTERS = 8
+_KEPT_FILTERS, _KEPT_SHORTCUTS = 8, 256
 # A k beyond the index's size only adds spare slots. Past this many they are left off.
 _WIDEST_PADDING = 1 << 16
 _FIRST_K = 16
@@ -36,7 +45,9 @@ class Searcher:
         manifest = snapshot.manifest
         self._dim, self._id_type = manifest.dim, manifest.id_type
         self._cosine = manifest.metric == "cosine"
+        self._takes_raw = not self._cosine and self._coding.hasher is None
         self._planners: dict[tuple[Condition, ...], Planner] = {}
+        self._shortcuts: dict[Request, Shortcut | None] = {}
         # A string id's label is its item's place among all segments, in order of arrival.
         self._first_labels = [record.first_id or 0 for record in manifest.segments]
         if self._id_type == "str":
@@ -44,7 +55,14 @@ class Searcher:
             self._first_labels = [0, *itertools.accumulate(counts)][:-1]
 
     def search(self, queries: Any, request: Request, exclude: Any, allow: Any, where: Any) -> Hits:
-        vectors, single = self._checked(queries)
+        vectors = self._checked(queries)
+        single = vectors.ndim == 1
+        if single:
+            if exclude is None and allow is None and where is None:
+                hits = self._by_shortcut(vectors, request)
+                if hits is not None:
+                    return hits
+            vectors = vectors[None]
         planner, excluded = self._filtered(exclude, allow, where)
         exclusions = None
         if excluded:
@@ -60,6 +78,25 @@ class Searcher:
         count = stats[COUNT]
         return Hits(self._ids_of(labels[0, :count]), scores[0, :count], stats)
 
+    def _by_shortcut(self, query: Array, request: Request) -> Hits | None:
+        """The general path costs more than a small search. None sends the query down it."""
+        try:
+            shortcut = self._shortcuts[request]
+        except KeyError:
+            if len(self._shortcuts) > _KEPT_SHORTCUTS:
+                self._shortcuts = {}
+            planner, _ = self._filtered(None, None, None)
+            shortcut = self._shortcuts[request] = planner.shortcut(request)
+        if shortcut is None:
+            return None
+        try:
+            labels, scores, stats = shortcut(query)
+        except KernelFault:
+            return None
+        if stats[HIDDEN] or stats[COUNT] < len(labels):
+            return None
+        return Hits(self._ids_of(labels), scores, stats)
+
     def search_batches(
         self, source: Source, request: Request, exclude: Any, allow: Any, where: Any
     ) -> Iterator[Hits]:
@@ -71,7 +108,7 @@ class Searcher:
             for batch in source.batches:
                 self.snapshot.manifest.check_dimension(batch.vectors.shape[1], batch.origin)
                 for first in range(0, len(batch.vectors), size):
-                    vectors, _ = self._checked(batch.vectors[first : first + size])
+                    vectors = self._checked(batch.vectors[first : first + size])
                     names = None if batch.ids is None else batch.ids[first : first + size]
                     exclusions = None
                     if excluded:
@@ -89,19 +126,23 @@ class Searcher:
 
         return answers()
 
-    def _checked(self, queries: Any) -> tuple[Array, bool]:
-        """The queries as (n, dim) float32, and whether a lone vector was given."""
+    def _checked(self, queries: Any) -> Array:
+        """The queries as float32: (dim,) if a lone vector was given, else (n, dim)."""
         # The kernel finds a NaN itself, and faster.
-        ready = type(queries) is np.ndarray and queries.dtype is _FLOAT32 and queries.flags.carray
-        if ready and 1 <= queries.ndim <= 2 and not self._cosine and self._coding.signs is not None:
-            single = queries.ndim == 1
-            vectors = queries[None] if single else queries
-        else:
-            vectors = as_vectors(queries, "the queries")
-            single = len(vectors) == 1 and np.ndim(queries) == 1
-        if vectors.shape[1] != self._dim:
-            self.snapshot.manifest.check_dimension(vectors.shape[1], "the queries")
-        return directions_of(vectors) if self._cosine else vectors, single
+        if self._takes_raw and type(queries) is np.ndarray and queries.dtype is _FLOAT32:
+            shape, flags = queries.shape, queries.flags
+            if (
+                1 <= len(shape) <= 2
+                and shape[-1] == self._dim
+                and flags.c_contiguous
+                and flags.aligned
+            ):
+                return queries
+        vectors = as_vectors(queries, "the queries")
+        self.snapshot.manifest.check_dimension(vectors.shape[1], "the queries")
+        if self._cosine:
+            vectors = directions_of(vectors)
+        return vectors[0] if len(vectors) == 1 and np.ndim(queries) == 1 else vectors
 
     def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, Excluded | None]:
         conditions = () if where is None else parse_where(where, self.snapshot.columns)

@@ -32,8 +32,9 @@ INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x
 typedef struct {
     const int8_t *levels;
     float shift, cut;
-    float values[SLAB * BLOCK];
+    unsigned any_passed;
     uint16_t passed[SLAB];
+    _Alignas(64) float values[SLAB * BLOCK];
 } ScanQuery;
 
 /* out = (centroid . levels - CENTROID_ZERO * sum) * step * scale + bias + offset */
@@ -47,9 +48,10 @@ typedef struct {
 typedef struct {
     const char *name;
     bool (*supported)(void);
-    /* Prefetches as many bytes from `ahead` as it reads from `blocks`. */
-    void (*scan)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
-                 size_t query_count, const uint8_t *ahead);
+    /* Returns a bit for each query that an item passed. Prefetches as many bytes from `ahead` as
+       it reads from `blocks`. */
+    unsigned (*scan)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
+                     size_t query_count, const uint8_t *ahead);
     void (*route)(const uint8_t *centroids, const float *scales, const float *biases, size_t count,
                   size_t width, const RouteQuery *queries, size_t query_count);
     void (*rotate)(float *vector, const float *signs, size_t width);

@@ -29,7 +29,9 @@ TARGET INLINE double dot_of(const float *query, const void *row, const bool half
 TARGET INLINE unsigned finish_scan(Ints sums, const uint8_t *factors, ScanQuery *query, size_t item) {
     Floats values = FLOATS(factors) * (__builtin_convertvector(sums, Floats) + query->shift);
     FLOATS(query->values + item) = values;
-    return lanes_at_least(values, splat(query->cut));
+    unsigned passed = lanes_at_least(values, splat(query->cut));
+    query->any_passed |= passed;
+    return passed;
 }
 
 TARGET INLINE void finish_route(Ints sums, const float *scales, const float *biases,

@@ -96,21 +96,30 @@ static void plan_slots(Planner *planner, const Search *search, const float *esti
     float halfway = has_late ? kernel->weighted_cut(scores, planner->weights, padded, budget / 2) : -INFINITY;
 
     /* The best bucket comes first, to set a high bar for the rest. */
-    size_t best = least(kernel->argmax(scores, padded), count - 1), taken = 0;
+    size_t best = group ? SIZE_MAX : kernel->argmax(scores, padded);
+    uint32_t *chosen = (uint32_t *)planner->maxima;
+    size_t taken = kernel->find_at_least(scores, padded, bar, chosen);
+    int64_t probed = 0;
+    for (size_t i = 0; i < taken; i++) probed += (int64_t)planner->weights[chosen[i]];
+    /* Of buckets tied at the bar, the first few may be enough. */
+    for (size_t i = taken; i-- && probed > search->budgets[group];) {
+        if (scores[chosen[i]] != bar) continue;
+        int64_t without = probed - (int64_t)planner->weights[chosen[i]];
+        if (without < search->budgets[group]) break;
+        probed = without;
+        chosen[i] = chosen[--taken];
+    }
     Visit *visits = planner->visits + planner->visit_count;
-    uint64_t probed = 0;
-    for (int tied = 0; tied < 2; tied++)
-        for (size_t i = 0; i < count && (!tied || (float)probed < budget); i++) {
-            if (tied && scores[i] != bar) continue;
-            uint32_t slot = (uint32_t)first + planner->found[i];
-            bool take = tied || scores[i] > bar;
-            visits[taken] = (Visit){.slot = slot, .query = query, .first = i == best && !group,
-                                    .late = scores[i] <= halfway, .base = scores[i] - view->slot_biases[slot]};
-            probed += take ? (uint32_t)planner->weights[i] : 0;
-            taken += take;
-        }
+    for (size_t i = 0; i < taken; i++) {
+        size_t at = chosen[i], slot = first + planner->found[at];
+        visits[i].slot = (uint32_t)slot;
+        visits[i].query = (uint16_t)query;
+        visits[i].first = at == best;
+        visits[i].late = scores[at] <= halfway;
+        visits[i].base = scores[at] - view->slot_biases[slot];
+    }
     planner->visit_count += taken;
-    top->probed += probed;
+    top->probed += (size_t)probed;
     *expected = (3 * *expected + taken + 3) / 4;
 }
 

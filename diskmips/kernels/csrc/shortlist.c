@@ -4,7 +4,7 @@
 
 #include "advice.h"
 
-enum { ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
+enum { FEW_HITS = 16, ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
 
 /* An exact score as a sketch score, rounded down so that an equal item is not lost. */
 static float on_sketch_scale(const Shortlist *list, double score) {
@@ -17,24 +17,33 @@ static float on_sketch_scale(const Shortlist *list, double score) {
 void shortlist_start(Shortlist *list) {
     list->bar = on_sketch_scale(list, list->top.floor);
     list->best_hidden = -INFINITY;
-    list->count = list->chosen = list->lower_count = 0;
+    list->count = list->chosen = 0;
+    for (size_t i = 0; i < list->top.search->k; i++) list->lowers[i] = -INFINITY;
 }
 
-INLINE void raise_bar(Shortlist *list, float lower, size_t k) {
-    float *heap = list->lowers;
-    size_t at = 0;
-    if (list->lower_count < k) {
-        for (at = list->lower_count++; at && lower < heap[(at - 1) / 2]; at = (at - 1) / 2)
-            heap[at] = heap[(at - 1) / 2];
-    } else {
-        for (size_t child; (child = 2 * at + 1) < k; at = child) {
-            child += heap[child + (child + 1 < k)] < heap[child];
-            if (lower <= heap[child]) break;
-            heap[at] = heap[child];
+INLINE float higher(float a, float b) { return a > b ? a : b; }
+INLINE float lesser(float a, float b) { return a < b ? a : b; }
+
+/* Returns the new k-th highest. A few are kept sorted, which takes no branch; more, in a heap. */
+INLINE float admit_lower(float *lowers, size_t k, float lower) {
+    if (k <= FEW_HITS) {
+        float kept = lowers[0];
+        for (size_t i = 1; i < k; i++) {
+            float next = lowers[i];
+            lowers[i - 1] = higher(kept, lesser(next, lower));
+            kept = next;
         }
+        lowers[k - 1] = higher(kept, lower);
+    } else if (lower > lowers[0]) {
+        size_t at = 0;
+        for (size_t child; (child = 2 * at + 1) < k; at = child) {
+            child += lowers[child + (child + 1 < k)] < lowers[child];
+            if (lower <= lowers[child]) break;
+            lowers[at] = lowers[child];
+        }
+        lowers[at] = lower;
     }
-    heap[at] = lower;
-    if (list->lower_count == k && heap[0] > list->bar) list->bar = heap[0];
+    return lowers[0];
 }
 
 static void keep_reaching(Shortlist *list, size_t from, float bar) {
@@ -78,15 +87,15 @@ static void make_room(Shortlist *list) {
     list->bar = fmaxf(list->bar, on_sketch_scale(list, list->top.floor));
 }
 
-void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, Visit visit,
+void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
                        float base_error, size_t first_row, size_t items) {
     const Search *search = list->top.search;
     const View *view = search->view;
-    uint32_t index = view->slot_segments[visit.slot / BLOCK];
+    uint32_t index = view->slot_segments[visit->slot / BLOCK];
     const Segment *segment = view->segments + index;
     const size_t k = search->k, bytes = block_bytes(view->width);
     const uint8_t *factors = blocks + code_bytes(view->width);
-    const float unit = list->step * segment->unit, base = visit.base + base_error;
+    const float unit = list->step * segment->unit, base = visit->base + base_error;
     const float interval = 2 * search->slack * SKETCH_ERROR * segment->unit;
     const bool filtered = segment->live || list->top.excluded_count;
 
@@ -107,8 +116,8 @@ void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t 
                 continue;
             }
             if (list->count == list->capacity) make_room(list);
-            list->candidates[list->count++] = (Candidate){upper, lower, (uint32_t)row, index, visit.late};
-            if (lower > list->bar) raise_bar(list, lower, k);
+            list->candidates[list->count++] = (Candidate){upper, lower, (uint32_t)row, index, visit->late};
+            list->bar = higher(admit_lower(list->lowers, k, lower), list->bar);
         }
     }
 }

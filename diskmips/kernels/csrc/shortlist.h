@@ -18,8 +18,8 @@ typedef struct {
     const int8_t *levels;
     float bar, step, inverse_step, shift, best_hidden;
     int32_t sum;
-    uint32_t count, capacity, chosen, lower_count;
-    float *lowers; /* a heap of the k highest, lowest first */
+    uint32_t count, capacity, chosen;
+    float *lowers; /* the k highest; the first is the least of them */
     Candidate *candidates;
     double origin;
     Top top;
@@ -27,7 +27,9 @@ typedef struct {
 
 /* A query's visit to one bucket. */
 typedef struct {
-    uint32_t slot, query : 30, first : 1, late : 1;
+    uint32_t slot;
+    uint16_t query;
+    bool first, late;
     float base; /* the query's score for the centroid */
 } Visit;
 
@@ -38,7 +40,7 @@ INLINE size_t shortlist_capacity(size_t k) { return 8 * k + 160; }
 
 void shortlist_start(Shortlist *list);
 /* Takes the items that passed a scan of `items` rows from `first_row` on. */
-void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, Visit visit,
+void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
                        float base_error, size_t first_row, size_t items);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */
 void shortlists_finish(Shortlist *lists, size_t count, bool cold);

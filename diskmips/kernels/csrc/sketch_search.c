@@ -115,13 +115,6 @@ INLINE Sketches sketches_at(const View *view, size_t slot) {
 
 INLINE size_t sketch_bytes(const View *view, size_t items) { return blocks_for(items) * block_bytes(view->width); }
 
-INLINE bool any_passed(const ScanQuery *query) {
-    uint64_t words[SLAB / 4], any = 0;
-    memcpy(words, query->passed, sizeof words);
-    for (int i = 0; i < SLAB / 4; i++) any |= words[i];
-    return any;
-}
-
 static void scan_bucket(const Search *search, Shortlist *lists, const Visit *visits, size_t visit_count,
                         const uint8_t *next_bucket) {
     const View *view = search->view;
@@ -145,14 +138,13 @@ static void scan_bucket(const Search *search, Shortlist *lists, const Visit *vis
                 queries[q].levels = list->levels;
                 queries[q].shift = list->shift;
                 queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
-                memset(queries[q].passed, 0, sizeof queries[q].passed);
             }
-            view->kernel->scan(blocks, blocks_for(items), view->width, queries, tile, first ? blocks : ahead);
-            for (size_t q = 0; q < tile; q++) {
-                Shortlist *list = lists + visits[first + q].query;
-                if (any_passed(queries + q))
-                    shortlist_collect(list, queries + q, blocks, visits[first + q], base_errors[q],
-                                      bucket.first_row + start, items);
+            unsigned passed = view->kernel->scan(blocks, blocks_for(items), view->width, queries, tile,
+                                                 first ? blocks : ahead);
+            for (; passed; passed &= passed - 1) {
+                size_t q = (size_t)__builtin_ctz(passed);
+                shortlist_collect(lists + visits[first + q].query, queries + q, blocks, visits + first + q,
+                                  base_errors[q], bucket.first_row + start, items);
             }
         }
     }

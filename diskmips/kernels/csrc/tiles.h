@@ -9,18 +9,22 @@
     default: call(4); break;         \
     }
 
-TARGET INLINE void scan_all(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
-                            const int query_count, const uint8_t *ahead) {
+TARGET INLINE unsigned scan_all(const uint8_t *blocks, size_t count, size_t width,
+                                ScanQuery *restrict queries, const int query_count, const uint8_t *ahead) {
     size_t b = 0, bytes = block_bytes(width);
+    UNROLL for (int q = 0; q < query_count; q++) queries[q].any_passed = 0;
     for (; b + TILE_BLOCKS <= count; b += TILE_BLOCKS)
         scan_tile(blocks + b * bytes, b, TILE_BLOCKS, width, queries, query_count, ahead + b * bytes);
     for (; b < count; b++)
         scan_tile(blocks + b * bytes, b, 1, width, queries, query_count, ahead + b * bytes);
+    unsigned passed = 0;
+    UNROLL for (int q = 0; q < query_count; q++) passed |= (unsigned)(queries[q].any_passed != 0) << q;
+    return passed;
 }
 
-TARGET static void scan(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
-                        size_t query_count, const uint8_t *ahead) {
-#define SCAN(n) scan_all(blocks, count, width, queries, n, ahead)
+TARGET static unsigned scan(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
+                            size_t query_count, const uint8_t *ahead) {
+#define SCAN(n) return scan_all(blocks, count, width, queries, n, ahead)
     FOR_QUERY_COUNT(query_count, SCAN)
 }
 
