@@ -131,7 +131,7 @@ SCHEMES: dict[str, type[Scheme]] = {
 
 def make_scheme(name: str | Scheme, **options: Any) -> Scheme:
     """The scheme of that name with those options. An options object passes through."""
-    if isinstance(name, tuple(SCHEMES.values())):
+    if isinstance(name, Scheme) and type(name) in SCHEMES.values():
         return dataclasses.replace(name, **options)
     if not isinstance(name, str):
         raise InputTypeError(f"scheme must be a name or an options object, not {name!r}.")

@@ -120,6 +120,12 @@ def test_pair_files(tmp_path, name, text):
     assert (queries.tolist(), ids) == ([0, 1], ["7", "8"])
 
 
+def test_json_lines_of_one_line(tmp_path):
+    assert read_ids(written(tmp_path / "ids.jsonl", '{"id": "a"}\n'), "str") == ["a"]
+    results = written(tmp_path / "hits.jsonl", '{"query": "q", "ids": ["a", "b"]}\n')
+    assert read_id_pairs(results, "str", "str") == (["q", "q"], ["a", "b"])
+
+
 def test_typed_pair_files(tmp_path):
     np.save(tmp_path / "p.npy", [[0, 7], [1, 8]])
     pd.DataFrame({"item": [7, 8], "user": [0, 1]}).to_parquet(tmp_path / "p.parquet")

@@ -161,7 +161,11 @@ def _arrow_chunks(file: InputFile, is_parquet: bool) -> Iterator[_Chunk]:
 def _json_chunks(text: Text, is_lines: bool, wanted: int) -> Iterator[_Chunk]:
     names: list[str] = []
     done = 0
-    for numbers, texts in grouped_lines(json_rows(text, is_lines)[1], _CHUNK_ROWS):
+    shape, lines = json_rows(text, is_lines)
+    if shape == "object":
+        # A file of one line comes back as that object's members.
+        lines = iter([(1, "{" + ",".join(member for _, member in lines) + "}")])
+    for numbers, texts in grouped_lines(lines, _CHUNK_ROWS):
         place = rows_of(text.origin, done, numbers)
         rows = [_json_fields(tagged_json.loads(row, place, n)) for n, row in enumerate(texts)]
         if wanted == 2 and "ids" in rows[0]:
