@@ -1,6 +1,6 @@
 """Measures how much of a segment a query has to probe for each recall and each k.
 
-Exact search gives the sample queries' true hits. Where those lie in the probing order then gives
+A full scan gives the sample queries' true hits. Where those lie in the probing order then gives
 the recall of every budget at once.
 """
 
@@ -61,7 +61,7 @@ def calibrate(
     with stage(settings.progress, "Calibrating", total, "queries") as advance:
 
         def truth_of(sample: Sample, depth: int) -> Truth:
-            return find_truth(engine, segment, sample, depth, settings.threads, advance)
+            return find_truth(engine, segment, sample, depth, settings, advance)
 
         shallow = [truth_of(sample, _SHALLOW_K) for sample in samples]
         shallow += [truth_of(blended(t.sample), _SHALLOW_K) for t in shallow if t.finds_copies]

@@ -12,10 +12,13 @@ from diskmips.query.engine import Engine
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
+from diskmips.write.settings import Settings
 
 # With fewer real queries than this, item directions are measured too.
 ENOUGH_QUERIES = 250
 _ITEM_QUERIES = 1500
+_SURE_SLACK = 4.5
+_BYTES_A_THREAD = 64 << 20
 
 
 class Sample(NamedTuple):
@@ -84,15 +87,26 @@ def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Samp
 
 
 def find_truth(
-    engine: Engine, segment: Segment, sample: Sample, depth: int, threads: int, advance: Advance
+    engine: Engine,
+    segment: Segment,
+    sample: Sample,
+    depth: int,
+    settings: Settings,
+    advance: Advance,
 ) -> Truth:
+    plan = Plan()
+    # Scanning every sketch is as good as exact with so wide a slack. It takes a quarter of the time
+    # and reads a seventh of the bytes, except in NumPy.
+    if segment.arrays.centroids is not None and settings.kernel.name != "numpy":
+        plan = Plan(np.array([segment.record.count + 1]), _SURE_SLACK)
+    threads = min(settings.threads, max(2, settings.memory // _BYTES_A_THREAD))
     rows, scores = [], []
-    # Each piece is a pass over the vectors, so there are few.
+    # Each piece can be a pass over the vectors, so there are few.
     pieces = -(-len(sample.queries) // (400 * threads))
     for places in np.array_split(np.arange(len(sample.queries)), pieces):
         spans = places[:, None] + np.array([0, 1])
         own = None if sample.own is None else Exclusions(spans, sample.own)
-        found = engine.search(sample.queries[places], depth + 1, Plan(), threads, exclusions=own)
+        found = engine.search(sample.queries[places], depth + 1, plan, threads, exclusions=own)
         ordinals = found.labels[:, :depth]
         rows.append(segment.rows_of(ordinals.ravel()).reshape(ordinals.shape))
         scores.append(found.scores)
