@@ -145,7 +145,9 @@ class Searcher:
         return vectors[0] if len(vectors) == 1 and np.ndim(queries) == 1 else vectors
 
     def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, Excluded | None]:
-        conditions = () if where is None else parse_where(where, self.snapshot.columns)
+        # An empty index has no columns to check the conditions against, and no hits either way.
+        moot = where is None or not self.snapshot.count
+        conditions = () if moot else parse_where(where, self.snapshot.columns)
         excluded = None if exclude is None else Excluded(exclude, self._id_type)
         masked = None
         if (

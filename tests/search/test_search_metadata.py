@@ -197,3 +197,9 @@ def test_what_cannot_be_stored_names_its_row(index_path, make_row, words):
 def test_metadata_of_the_wrong_length(index_path, metadata):
     with pytest.raises(InputError, match="metadata"):
         diskmips.build(index_path, column(2), metadata=metadata)
+
+
+def test_a_condition_on_an_emptied_index_gives_no_hits(index_path):
+    index = diskmips.build(index_path, [[1, 0]], metadata={"year": [1959]})
+    index.delete([0])
+    assert index.search([1, 0], where={"year": 1959}).ids.tolist() == []
