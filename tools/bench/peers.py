@@ -25,7 +25,7 @@ from .datasets import Dataset
 from .truth import brute_force
 
 BUILD_THREADS = 2
-DEPTHS_OVER_K = (50, 30, 18, 11, 7, 4.5, 3, 2, 1.4)
+DEPTHS_OVER_K = (100, 50, 30, 18, 11, 7, 4.5, 3, 2, 1.4)
 
 # Takes a batch (m, d) or one query (d,), as it was set up to, and returns the ids.
 Search = Callable[[np.ndarray], np.ndarray]
