@@ -5,6 +5,7 @@ Each library is imported where it is used, so that a measured process holds only
 
 import json
 import math
+import mmap
 import shutil
 import time
 from abc import ABC, abstractmethod
@@ -16,7 +17,7 @@ import numpy as np
 from . import CACHE
 from .blend import Blend
 from .isolation import disk_bytes, in_fresh_process
-from .measure import knob_for, least_effort, padded, seconds_of, sketch_bytes
+from .measure import knob_for, padded, seconds_of, sketch_bytes
 from .report import Row, note
 
 K = 10
@@ -26,6 +27,8 @@ MIB = 2**20
 # Peak disk over the finished index, times the index over the raw vectors.
 DISK_NEEDED = 1.3 * 1.25
 TRAINING_ROWS_A_LIST = 64
+REFINE_FACTOR = 3
+FIRST_SHARE_OF_LISTS, MOST_TRIALS, SHORTFALL_ALLOWED = 0.27, 6, 0.01
 
 
 class Answer(NamedTuple):
@@ -63,6 +66,9 @@ class Store(ABC):
         return lambda effort: blend.recall(
             padded([search(q, effort).ids for q in queries], K), truth
         )
+
+    def recall_at(self, effort: Any) -> float:
+        return self.recall_meter()(effort)
 
     def make_room(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -139,11 +145,12 @@ class Peer(Store):
     """An effort is a number of lists to probe. The build and the efforts found are cached."""
 
     primer_effort = 1
+    lists_per_root = 2
 
     def __init__(self, size: str) -> None:
         super().__init__(size)
         self.record = self.folder / "record.json"
-        self.lists = round(2 * math.sqrt(Blend(size).count))
+        self.lists = round(self.lists_per_root * math.sqrt(Blend(size).count))
 
     @abstractmethod
     def build(self, blend: Blend) -> None: ...
@@ -155,19 +162,33 @@ class Peer(Store):
             self.build(Blend(self.size))
             self.record.write_text(json.dumps({"build, s": time.perf_counter() - start}))
 
-    def effort_for(self, target: float) -> int | None:
-        record, name = json.loads(self.record.read_text()), f"effort for {target}"
+    def recall_at(self, effort: int) -> float:
+        record, name = json.loads(self.record.read_text()), f"recall at {effort}"
         if name not in record:
-            recall_at = self.recall_meter()
-            record[name] = least_effort(lambda lists: recall_at(lists) >= target, self.lists, 32)
+            record[name] = super().recall_at(effort)
             self.record.write_text(json.dumps(record))
         return record[name]
 
+    def effort_for(self, target: float) -> int | None:
+        """A trial takes minutes, so this stops once it is close, erring in the peer's favour."""
+        effort = max(1, round(self.lists * FIRST_SHARE_OF_LISTS))
+        for _ in range(MOST_TRIALS):
+            recall = self.recall_at(effort)
+            if target - SHORTFALL_ALLOWED <= recall <= target + 0.001:
+                return effort
+            # Misses fall about in proportion to the lists probed.
+            step = max(0.3, (1 - recall) / (1 - target + SHORTFALL_ALLOWED / 2)) ** 0.75
+            effort = min(max(1, round(effort * step)), self.lists)
+        return effort if self.recall_at(effort) >= target - SHORTFALL_ALLOWED else None
+
 
 class FaissMapped(Peer):
-    """8-bit lists: a cold query reads a quarter of the bytes that flat lists would take."""
+    """8-bit lists: a cold query reads a quarter of the bytes that flat lists would take.
 
-    label, module = "FAISS IVF,SQ8 (IO_FLAG_MMAP)", "faiss"
+    Their rounding alone keeps recall under 0.95, so the best few are scored again from a raw file.
+    """
+
+    label, module = "FAISS IVF,SQ8, refined (IO_FLAG_MMAP)", "faiss"
     flag = "IO_FLAG_MMAP"
 
     def build(self, blend: Blend) -> None:
@@ -175,8 +196,10 @@ class FaissMapped(Peer):
 
         index = faiss.index_factory(blend.dim, f"IVF{self.lists},SQ8", faiss.METRIC_INNER_PRODUCT)
         index.train(blend.rows(np.arange(min(blend.count, TRAINING_ROWS_A_LIST * self.lists))))
-        for batch in blend:
-            index.add(batch)
+        with (self.folder / "vectors.f32").open("wb") as raw:
+            for batch in blend:
+                index.add(batch)
+                raw.write(batch)
         faiss.write_index(index, str(self.folder / "index.faiss"))
 
     def open(self) -> Callable[[np.ndarray, Any], Answer]:
@@ -184,10 +207,15 @@ class FaissMapped(Peer):
 
         flags = getattr(faiss, self.flag) | faiss.IO_FLAG_READ_ONLY
         index = faiss.read_index(str(self.folder / "index.faiss"), flags)
+        raw = np.memmap(self.folder / "vectors.f32", np.float32, "r")
+        raw.base.madvise(mmap.MADV_RANDOM)
+        vectors = raw.reshape(-1, index.d)
 
         def search(query: np.ndarray, effort: int) -> Answer:
             index.nprobe = effort
-            return Answer(index.search(query[None], K)[1][0])
+            ids = index.search(query[None], REFINE_FACTOR * K)[1][0]
+            ids = ids[ids >= 0]
+            return Answer(ids[np.argsort(-(vectors[ids] @ query))[:K]])
 
         return search
 
@@ -195,13 +223,14 @@ class FaissMapped(Peer):
 class FaissMappedInPlace(FaissMapped):
     """The same file through FAISS's other way to map, which starts no prefetching threads."""
 
-    label = "FAISS IVF,SQ8 (IO_FLAG_MMAP_IFC)"
+    label = "FAISS IVF,SQ8, refined (IO_FLAG_MMAP_IFC)"
     flag = "IO_FLAG_MMAP_IFC"
 
 
 class Lance(Peer):
     label, module = "LanceDB IvfSq, refined", "lancedb"
-    refine_factor = 2
+    # LanceDB's default number of partitions, since it pays more for each than FAISS does.
+    lists_per_root = 1
 
     def build(self, blend: Blend) -> None:
         import lancedb
@@ -216,8 +245,7 @@ class Lance(Peer):
             for ids, rows in _numbered(blend)
         )
         table = lancedb.connect(self.folder).create_table("items", batches, schema=schema)
-        # LanceDB's default number of partitions, since it pays more for each than FAISS does.
-        config = IvfSq("dot", self.lists // 2, max_iterations=15, sample_rate=TRAINING_ROWS_A_LIST)
+        config = IvfSq("dot", self.lists, max_iterations=15, sample_rate=TRAINING_ROWS_A_LIST)
         table.create_index("vector", config=config)
 
     def open(self) -> Callable[[np.ndarray, Any], Answer]:
@@ -227,7 +255,7 @@ class Lance(Peer):
 
         def search(query: np.ndarray, effort: int) -> Answer:
             request = table.search(query).distance_type("dot").nprobes(effort).limit(K)
-            request = request.refine_factor(self.refine_factor).select(["id", "_distance"])
+            request = request.refine_factor(REFINE_FACTOR).select(["id", "_distance"])
             return Answer(request.to_arrow()["id"].to_numpy())
 
         return search

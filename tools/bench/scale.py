@@ -17,7 +17,7 @@ import numpy as np
 
 from .blend import Blend
 from .isolation import bytes_read, disk_bytes, evict, in_fresh_process
-from .measure import answer, padded, seconds_of, take_turns
+from .measure import answer, seconds_of, take_turns
 from .on_disk import MIB, QUERY_COUNT, Diskmips, FaissMapped, FaissMappedInPlace, K, Lance, Store
 from .report import Report, Row, note
 
@@ -76,7 +76,7 @@ def growth(options: argparse.Namespace, report: Report) -> None:
     jobs = {}
     for number, (store, row) in enumerate(zip(stores, rows, strict=True)):
         knob = store.effort_for(TARGET)
-        row["recall"] = store.recall_meter()(knob)
+        row["recall"] = store.recall_at(knob)
         search = partial(diskmips.open(store.path).search, k=K, recall=knob, threads=1)
         for column, single in ("warm query, ms", True), ("in a batch, ms", False):
             jobs[number, column] = partial(answer, search, queries, single)
@@ -96,31 +96,31 @@ def _race(efforts: dict[Store, Any], cold_count: int) -> list[Row]:
     """A row for each store. The stores take turns at each cold query."""
     blend = Blend(next(iter(efforts)).size)
     note(f"Reading or finding the true answers on {blend.name}")
-    queries, truth = blend.queries(QUERY_COUNT), blend.truth(QUERY_COUNT)
+    blend.truth(QUERY_COUNT)
+    queries = blend.queries(QUERY_COUNT)[:cold_count]
     note("Timing cold queries")
     colds: dict[Store, list[Row]] = {store: [] for store in efforts}
-    for one_query in queries[:cold_count]:
+    for one_query in queries:
         for store, effort in efforts.items():
             colds[store].append(in_fresh_process(_cold_query, store, one_query, effort).value)
     rows = []
     for store, effort in efforts.items():
         cold = {name: np.array([each[name] for each in colds[store]]) for name in colds[store][0]}
         warm = in_fresh_process(_warm_queries, store, queries, effort)
-        ids, warm_seconds = warm.value
         planned = cold["planned"].sum()
         rows.append(
             {
                 "index": store.label,
                 "size, GB": disk_bytes(store.folder) / 1e9,
                 "effort": effort or "default",
-                "recall@10": blend.recall(ids, truth),
+                "recall@10": in_fresh_process(store.recall_at, effort).value,
                 "cold open, ms": 1000 * np.median(cold["open"]),
                 "first use, ms": 1000 * np.median(cold["first use"]),
                 "open to answer, ms": 1000
                 * np.median(cold["open"] + cold["first use"] + cold["query"]),
                 "cold queries": len(colds[store]),
                 **_percentiles("cold", cold["query"]),
-                **_percentiles("warm", warm_seconds),
+                **_percentiles("warm", warm.value),
                 "read a cold query, MiB": cold["read"].mean() / MIB,
                 "read / planned": None if np.isnan(planned) else cold["read"].sum() / planned,
                 "peak anonymous, MiB": warm.peak_anonymous_bytes / MIB,
@@ -147,10 +147,11 @@ def _cold_query(store: Store, query: np.ndarray, effort: Any) -> Row:
     return row | {"read": bytes_read() - read_before, "planned": planned}
 
 
-def _warm_queries(store: Store, queries: np.ndarray, effort: Any) -> tuple[np.ndarray, np.ndarray]:
+def _warm_queries(store: Store, queries: np.ndarray, effort: Any) -> np.ndarray:
     search = store.open()
-    ids = padded([search(query, effort).ids for query in queries], K)
-    return ids, np.array([seconds_of(partial(search, query, effort)) for query in queries])
+    for query in queries:
+        search(query, effort)
+    return np.array([seconds_of(partial(search, query, effort)) for query in queries])
 
 
 def main() -> None:
@@ -163,9 +164,12 @@ def main() -> None:
         parsers[command].set_defaults(command=command)
     for command, memory in (build, "1GiB"), (growth, "1GiB"), (strings, "256MiB"):
         parsers[command].add_argument("--memory", default=memory, help=f"default: {memory}")
-    for command, count in (query, QUERY_COUNT), (peers, 30):
+    for command, count in (query, QUERY_COUNT), (peers, 20):
         parsers[command].add_argument(
-            "--cold", type=int, default=count, help=f"cold queries to time (default: {count})"
+            "--cold",
+            type=int,
+            default=count,
+            help=f"queries to time, cold and warm (default: {count})",
         )
     parsers[peers].add_argument(
         "--prepare", action="store_true", help="only build and fit the peers"
