@@ -220,6 +220,9 @@ class _Table:
         rest = [n for n in among if n not in index and self.columns[n].kind != "other"]
         if not unique or unique[0] != rest[0]:
             return index[0] if index else None
+        # Integers after the vector are as likely a year or a count.
+        if self.columns[unique[0]].kind == "int" and unique[0] > len(index):
+            return index[0] if index else None
         if len(unique) > 1 or index:
             raise self.ambiguous_id(sorted(unique + index))
         return unique[0]
