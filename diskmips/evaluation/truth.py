@@ -6,6 +6,7 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.batch import Source
+from diskmips.formats.sampling import even_sample
 from diskmips.kernels.interface import Array
 from diskmips.query.hits import Hits
 
@@ -20,15 +21,8 @@ def sample_queries(source: Source, most: int, k: int, seed: int = 0) -> tuple[Ar
     if not source.dim or source.count == 0:
         raise InputError("There are no queries to measure with. Give at least one.")
     most = max(1, min(most, _MOST_VALUES // max(k, source.dim)))
-    rng, seen = np.random.default_rng(seed), 0
-    kept: Array = np.empty((0, source.dim), np.float32)
-    lots: Array = np.empty(0)
-    for batch in source.batches:
-        seen += len(batch.vectors)
-        lots = np.concatenate([lots, rng.random(len(batch.vectors))])
-        chosen = np.sort(np.argsort(lots)[:most])
-        kept, lots = np.concatenate([kept, batch.vectors])[chosen], lots[chosen]
-    return kept, seen
+    kept, places, seen = even_sample((b.vectors for b in source.batches), source.dim, most, seed)
+    return kept[np.argsort(places)], seen
 
 
 def recalls(hits: Hits, truth: Hits) -> Array:

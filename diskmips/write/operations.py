@@ -10,6 +10,7 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.batch import Source
+from diskmips.formats.sampling import even_sample
 from diskmips.kernels.interface import Array
 from diskmips.query.engine import Coding
 from diskmips.schemes.hashes import draw_projections
@@ -76,17 +77,16 @@ def compact(draft: Draft) -> None:
 
 def keep_queries(draft: Draft, source: Source) -> None:
     """Store an even sample of real queries, on which segments are calibrated from now on."""
-    manifest, rng = draft.snapshot.manifest, np.random.default_rng(draft.snapshot.manifest.seed)
+    manifest = draft.snapshot.manifest
     most = min(MOST_QUERIES, max(512, draft.settings.memory // (64 * manifest.dim)))
-    kept: Array = np.empty((0, manifest.dim), np.float32)
-    lots: Array = np.empty(0)
-    for batch in source.batches:
-        manifest.check_dimension(batch.vectors.shape[1], batch.origin)
-        # Every item ties for a zero query, so it says nothing about the probe.
-        fresh = batch.vectors[batch.vectors.any(axis=1)]
-        lots = np.concatenate([lots, rng.random(len(fresh))])
-        chosen = np.argsort(lots)[:most]
-        kept, lots = np.concatenate([kept, fresh])[chosen], lots[chosen]
+
+    def telling() -> Iterator[Array]:
+        for batch in source.batches:
+            manifest.check_dimension(batch.vectors.shape[1], batch.origin)
+            # Every item ties for a zero query, so it says nothing about the probe.
+            yield batch.vectors[batch.vectors.any(axis=1)]
+
+    kept, _, _ = even_sample(telling(), manifest.dim, most, manifest.seed)
     if not len(kept):
         raise InputError("There are no queries to calibrate on, or all of them are zero.")
     draft.change(queries=draft.transaction.save_array("queries", directions_of(kept)))
