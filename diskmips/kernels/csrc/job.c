@@ -1,10 +1,11 @@
 #include "job.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <time.h>
 
 enum { MAX_THREADS = 256, KEPT_BYTES = 32 << 20, CACHE_LINE = 64 };
-static const double POLL_SECONDS = 0.05;
+static const double POLL_SECONDS = 0.05, SPIN_SECONDS = 0.001;
 
 /* Lock-free, so that a fork can't leave it locked. */
 static _Atomic(Scratch *) spare[MAX_THREADS];
@@ -85,6 +86,9 @@ static void *run_worker(void *argument) {
 }
 
 static void await_workers(Job *job) {
+    /* They usually end together, and waking from sleep takes a good part of a small batch's time. */
+    double spin_until = seconds(CLOCK_MONOTONIC) + SPIN_SECONDS;
+    while (job->running && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
     pthread_mutex_lock(&job->lock);
     while (job->running) {
         double until = seconds(CLOCK_REALTIME) + POLL_SECONDS;

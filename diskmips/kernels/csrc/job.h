@@ -39,8 +39,8 @@ struct Job {
     size_t detail;
 
     Task *task;
-    size_t task_count, running;
-    atomic_size_t next_task;
+    size_t task_count;
+    atomic_size_t next_task, running;
     pthread_t caller;
     pthread_mutex_t lock;
     pthread_cond_t finished;

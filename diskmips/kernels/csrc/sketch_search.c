@@ -7,6 +7,7 @@
 
 enum { LISTS, HEAPS, LOWERS, CANDIDATES, LEVELS, ROTATED, ESTIMATES, PLANNING, EXPECTED, VISITS, SORTED, STARTS };
 enum { MOST_QUERIES = 1024, WORKING_BYTES = 24 << 20, SLAB_BYTES = 20 << 10, AHEAD_BYTES = 64 << 20 };
+enum { BALANCED_QUERIES = 192, CACHED_BYTES = 8 << 20 };
 
 /* Rounding to whole steps has this standard error, in steps. */
 static const float ROUNDING_ERROR = 0.2887f;
@@ -213,6 +214,12 @@ void search_sketches(Job *job, Search *search) {
                          search->view->width;
     for (size_t group = 0; group < search->budget_count; group++)
         query_bytes += 2 * typical_visits(search, group) * sizeof(Visit);
-    search->piece = piece_size(search->query_count, least(MOST_QUERIES, WORKING_BYTES / query_bytes), search->threads);
+    size_t items = 0;
+    for (size_t index = 0; index < search->view->segment_count; index++) items += search->view->segments[index].count;
+    /* Sketches that stay in the cache gain little from a large piece, and small ones let a thread
+       that starts late or runs slowly take fewer. */
+    bool balance = search->threads > 1 && sketch_bytes(search->view, items) <= CACHED_BYTES;
+    size_t most = least(balance ? BALANCED_QUERIES : MOST_QUERIES, WORKING_BYTES / query_bytes);
+    search->piece = piece_size(search->query_count, most, search->threads);
     job_run(job, sketch_piece, (search->query_count + search->piece - 1) / search->piece, search->threads);
 }
