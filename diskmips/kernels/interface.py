@@ -131,6 +131,13 @@ class Exclusions(NamedTuple):
     spans: Array
     labels: Array
 
+    @classmethod
+    def one_each(cls, labels: Array) -> Exclusions:
+        return cls(np.arange(len(labels))[:, None] + np.array([0, 1]), labels)
+
+    def of_queries(self, places: Array) -> Exclusions:
+        return self._replace(spans=self.spans[places])
+
 
 class Found(NamedTuple):
     """A row a query. Spare slots hold label -1 and score -inf.

@@ -165,7 +165,7 @@ class Planner:
                 plan = self._unless_scan_is_cheaper(plan, witnesses)
             elif plan.budgets is not None and plan.budgets[0] >= self.qualifying:
                 plan = EXACT
-            own = exclusions and exclusions._replace(spans=exclusions.spans[pending])
+            own = exclusions and exclusions.of_queries(pending)
             wanted = k if plan is EXACT else witnesses
             labels, scores, stats = self._engine.search(
                 queries[pending], wanted, plan, request.threads, exclusions=own

@@ -189,7 +189,7 @@ class Searcher:
         found = planner.search(vectors, k, request, exclusions)
         while k < most and len(full := np.flatnonzero(found.stats[:, COUNT] == k)):
             k = min(4 * k, most)
-            own = exclusions and exclusions._replace(spans=exclusions.spans[full])
+            own = exclusions and exclusions.of_queries(full)
             found = _widened(found, k)
             for whole, part in zip(
                 found, planner.search(vectors[full], k, request, own), strict=True

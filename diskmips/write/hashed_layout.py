@@ -43,12 +43,7 @@ class HashedLayout:
             self._boundaries = ranges.percentile_boundaries(
                 sorted_stream(keys, staged.spill, settings.memory), staged.count, scheme.range_count
             )
-        self._items = np.zeros(scheme.range_count, np.int64)
-        self._largest_norms = np.zeros(scheme.range_count)
-        for tags in staged.tag_pieces():
-            numbers = self._ranges_of(tags)
-            self._items += np.bincount(numbers, minlength=scheme.range_count)
-            np.maximum.at(self._largest_norms, numbers, tags["norm"].copy())
+        self._items, self._largest_norms = staged.range_census(self._ranges_of, scheme.range_count)
         # Hashing works in float64, with a number for each hash.
         self._piece_rows = max(16, settings.batch_bytes // (8 * (staged.dim + scheme.hashes)))
 

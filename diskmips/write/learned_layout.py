@@ -59,12 +59,7 @@ class LearnedLayout:
         self._frame = Frame(centre.astype(np.float32), self.scale, signs)
         hits = self._sample_hits(real_queries) if staged.count > SCANNED_WHOLE else None
         self._ratio = 1.0 if hits is None else learned.range_ratio(hits["norm"])
-        self._items = np.zeros(learned.MAX_RANGES, np.int64)
-        self._largest_norms = np.zeros(learned.MAX_RANGES)
-        for tags in staged.tag_pieces():
-            ranges = self._ranges_of(tags)
-            self._items += np.bincount(ranges, minlength=learned.MAX_RANGES)
-            np.maximum.at(self._largest_norms, ranges, tags["norm"].copy())
+        self._items, self._largest_norms = staged.range_census(self._ranges_of, learned.MAX_RANGES)
         self._bucket_sizes = np.full(learned.MAX_RANGES, float(staged.count))
         if hits is not None:
             # The sample's top k stands for the top k / share of all the items.
@@ -92,7 +87,7 @@ class LearnedLayout:
         if queries is None:
             own = self._rng.choice(count, min(count, _TRAINING_QUERIES), replace=False)
             queries = directions_of(vectors[own])
-            exclusions = Exclusions(np.arange(len(own))[:, None] + np.array([0, 1]), own)
+            exclusions = Exclusions.one_each(own)
         bounds = np.full(-(-count // BOUND_ROWS), staged.largest_norm)
         no_buckets = np.empty(0, np.uint8), np.empty(0, DIRECTORY)
         arrays = SegmentArrays(vectors, np.arange(count, dtype=np.uint32), bounds, *no_buckets)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -138,3 +138,12 @@ class Staged:
             tags = chunk.tags()
             for start in range(0, len(tags), self.piece_rows):
                 yield tags[start : start + self.piece_rows]
+
+    def range_census(self, ranges_of: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
+        """The items and the largest norm of each range, given a function from tags to ranges."""
+        items, largest_norms = np.zeros(count, np.int64), np.zeros(count)
+        for tags in self.tag_pieces():
+            ranges = ranges_of(tags)
+            items += np.bincount(ranges, minlength=count)
+            np.maximum.at(largest_norms, ranges, tags["norm"].copy())
+        return items, largest_norms

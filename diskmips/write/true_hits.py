@@ -104,8 +104,7 @@ def find_truth(
     # Each piece can be a pass over the vectors, so there are few.
     pieces = -(-len(sample.queries) // (400 * threads))
     for places in np.array_split(np.arange(len(sample.queries)), pieces):
-        spans = places[:, None] + np.array([0, 1])
-        own = None if sample.own is None else Exclusions(spans, sample.own)
+        own = None if sample.own is None else Exclusions.one_each(sample.own[places])
         found = engine.search(sample.queries[places], depth + 1, plan, threads, exclusions=own)
         ordinals = found.labels[:, :depth]
         rows.append(segment.rows_of(ordinals.ravel()).reshape(ordinals.shape))
