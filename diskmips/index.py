@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError, UnknownIdError
-from diskmips.formats.batch import IdType, Source
-from diskmips.formats.ids import as_ids, as_list, join_ids
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
+from diskmips.items.batch import IdType, Source
+from diskmips.items.ids import as_ids, as_list, join_ids
 from diskmips.kernels import select_kernel
 from diskmips.kernels.interface import Array, Kernel
 from diskmips.query.hits import Hits

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import diskmips
-from diskmips.formats.ids import as_list
 from diskmips.formats.sources import open_source
 from diskmips.formats.text import tagged_json
+from diskmips.items.ids import as_list
 from diskmips.storage.snapshot import Snapshot
 
 SAMPLE_ITEMS, SAMPLE_DIM = 100_000, 64

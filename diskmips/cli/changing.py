@@ -25,10 +25,10 @@ from diskmips.cli.parameters import (
     usage_checks,
 )
 from diskmips.cli.terminal import counted, note, size_text
-from diskmips.formats.batch import Source
-from diskmips.formats.ids import as_list
 from diskmips.formats.sources import open_source
 from diskmips.index import checked_choices
+from diskmips.items.batch import Source
+from diskmips.items.ids import as_list
 from diskmips.schemes.options import Scheme
 from diskmips.storage.manifest import DTYPES, METRICS
 from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings

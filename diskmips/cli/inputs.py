@@ -10,17 +10,17 @@ import numpy as np
 
 from diskmips.cli.parameters import UsageError
 from diskmips.errors import InputError
-from diskmips.formats.batch import Ids, IdType, Source, put_back
-from diskmips.formats.ids import (
+from diskmips.formats.sources import read_id_pairs, read_ids
+from diskmips.formats.text.vector_text import parse_cells
+from diskmips.index import Index
+from diskmips.items.batch import Ids, IdType, Source, put_back
+from diskmips.items.ids import (
     as_ids,
     as_list,
     join_ids,
     spells_integer,
     type_of,
 )
-from diskmips.formats.sources import read_id_pairs, read_ids
-from diskmips.formats.text.vector_text import parse_cells
-from diskmips.index import Index
 from diskmips.write.id_lookup import show_id
 
 

@@ -23,11 +23,11 @@ from diskmips.cli.parameters import (
     option,
 )
 from diskmips.cli.terminal import counted, note, show, show_json, size_text
-from diskmips.formats.batch import Batch, Ids, Source
 from diskmips.formats.export import EXPORT_FORMATS, write_items
-from diskmips.formats.ids import as_list
 from diskmips.formats.results.display import Table, printable_json, shortened, value_text
 from diskmips.formats.text import tagged_json
+from diskmips.items.batch import Batch, Ids, Source
+from diskmips.items.ids import as_list
 
 _GET_FORMATS = ("table", "jsonl")
 _GET_BATCH_VALUES = 1 << 20

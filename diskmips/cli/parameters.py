@@ -9,8 +9,8 @@ from typing import Annotated, Any, cast
 import typer
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import IdType
 from diskmips.formats.options import INPUT_FORMATS, ReadOptions
+from diskmips.items.batch import IdType
 from diskmips.schemes.options import PARTITIONS, PROBINGS, SCHEMES, Scheme, make_scheme
 
 Command = Callable[..., None]

@@ -25,8 +25,6 @@ from diskmips.cli.parameters import (
 )
 from diskmips.cli.terminal import counted, note
 from diskmips.cli.where import parse_conditions
-from diskmips.formats.batch import Ids
-from diskmips.formats.ids import as_list
 from diskmips.formats.results import (
     RESULT_FORMATS,
     TEXT_FORMATS,
@@ -36,6 +34,8 @@ from diskmips.formats.results import (
 )
 from diskmips.formats.results.rows import Results, Schema
 from diskmips.formats.sources import open_source, read_ids
+from diskmips.items.batch import Ids
+from diskmips.items.ids import as_list
 from diskmips.progress import stage
 from diskmips.query.request import check_request
 

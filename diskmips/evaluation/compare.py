@@ -15,9 +15,9 @@ from diskmips.errors import DiskMipsError, InputError
 from diskmips.evaluation.curves import COLOURS, ProbeCurve, build_for_probing, probe_curve
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
 from diskmips.evaluation.truth import sample_queries
-from diskmips.formats.batch import Source
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
+from diskmips.items.batch import Source
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
 from diskmips.query.request import thread_count, whole_number

@@ -12,7 +12,7 @@ import numpy as np
 from diskmips.errors import InputError
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
 from diskmips.evaluation.truth import recalls, sample_queries
-from diskmips.formats.batch import Source
+from diskmips.items.batch import Source
 from diskmips.kernels.interface import Array
 from diskmips.query.hits import Hits
 from diskmips.query.request import DEFAULT_RECALL, thread_count, whole_number

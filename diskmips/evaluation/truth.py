@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Source
-from diskmips.formats.sampling import even_sample
+from diskmips.items.batch import Source
+from diskmips.items.sampling import even_sample
 from diskmips.kernels.interface import Array
 from diskmips.query.hits import Hits
 

@@ -9,11 +9,11 @@ from itertools import islice
 from typing import Any
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.batch import Batch, Ids, Source
-from diskmips.formats.ids import checked_ids, join_ids, type_of
-from diskmips.formats.metadata import given_rows, merged_rows, plain_rows
 from diskmips.formats.options import Request
-from diskmips.formats.vectors import rows_of
+from diskmips.items.batch import Batch, Ids, Source
+from diskmips.items.ids import checked_ids, join_ids, type_of
+from diskmips.items.metadata import given_rows, merged_rows, plain_rows
+from diskmips.items.vectors import rows_of
 
 _CHUNK_IDS = 1 << 16
 

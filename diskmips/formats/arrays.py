@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputTypeError
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
-from diskmips.formats.vectors import as_vectors, check_shape, wrong_length
+from diskmips.items.batch import Batch, Source
+from diskmips.items.vectors import as_vectors, check_shape, wrong_length
 
 RowReader = Callable[[int, int], Any]
 """Gives rows start to stop. Calls come in order and without gaps, so it may read a stream."""

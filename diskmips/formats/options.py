@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import IdType
+from diskmips.items.batch import IdType
 
 Role = Literal["items", "queries"]
 
@@ -94,14 +94,3 @@ class Request:
     def batch_rows(self, dim: int) -> int:
         # The floor stands for a row's Python objects, which outweigh a very short vector.
         return max(1, self.batch_bytes // max(4 * dim, 128))
-
-
-def hint(field: str, value: object = "...") -> str:
-    """How to set an option, on the command line and in Python."""
-    flag = "input-format" if field == "format" else field.replace("_", "-")
-    if isinstance(value, bool):
-        spelled = f"--{flag}" if value else f"--no-{flag}"
-    else:
-        spelled = f"--{flag} {value}"
-    argument = value if value == "..." else repr(value)
-    return f"{spelled} (in Python, read_options=ReadOptions({field}={argument}))"

@@ -15,10 +15,11 @@ import numpy as np
 from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.alongside import with_ids, with_metadata
 from diskmips.formats.arrays import array_source
-from diskmips.formats.batch import Batch, Ids, IdType, Source, put_back
-from diskmips.formats.ids import checked_ids, convert_ids, join_ids, type_of
-from diskmips.formats.options import ReadOptions, Request, Role, hint
-from diskmips.formats.vectors import wrong_length
+from diskmips.formats.options import ReadOptions, Request, Role
+from diskmips.items.batch import Batch, Ids, IdType, Source, put_back
+from diskmips.items.hints import hint
+from diskmips.items.ids import checked_ids, convert_ids, join_ids, type_of
+from diskmips.items.vectors import wrong_length
 
 _ORIGINS = {"items": "the vectors", "queries": "the queries"}
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.metadata import plain_rows
+from diskmips.items.metadata import plain_rows
 from diskmips.kernels.interface import Array
 from diskmips.storage.metadata_values import Kind, cell_of
 from diskmips.storage.segment import Segment

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.batch import Ids, IdType
-from diskmips.formats.ids import as_ids, as_list, join_ids
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.ids import as_ids, as_list, join_ids
 from diskmips.kernels.interface import Array, Exclusions
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Ids, Source
-from diskmips.formats.ids import as_ids
-from diskmips.formats.vectors import as_vectors
+from diskmips.items.batch import Ids, Source
+from diskmips.items.ids import as_ids
+from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import (
     COUNT,
     HIDDEN,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diskmips.formats.batch import Ids
+from diskmips.items.batch import Ids
 from diskmips.kernels.interface import Array
 from diskmips.query.conditions import Condition, holds
 from diskmips.storage.deletions import bits_at, blank_bitmap, set_bits

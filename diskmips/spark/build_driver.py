@@ -11,8 +11,8 @@ from pyspark.sql import DataFrame, functions
 
 from diskmips.errors import DiskMipsError, InputError
 from diskmips.formats.sources import open_source
-from diskmips.formats.vectors import check_shape
 from diskmips.index import Index, PathLike, checked_choices, index_root
+from diskmips.items.vectors import check_shape
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.query.request import whole_number
 from diskmips.schemes.options import Scheme

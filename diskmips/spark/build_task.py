@@ -18,11 +18,11 @@ import numpy as np
 import pyarrow as pa
 
 from diskmips.errors import DiskMipsError, DuplicateIdError, InputError, StorageError
-from diskmips.formats.batch import Batch, Source
-from diskmips.formats.ids import as_list, checked_ids
 from diskmips.formats.options import Request
 from diskmips.formats.tables.arrow import plain_values
 from diskmips.formats.tables.values import column_metadata
+from diskmips.items.batch import Batch, Source
+from diskmips.items.ids import as_list, checked_ids
 from diskmips.spark.columns import ID, ORIGIN, checked_batch
 from diskmips.spark.executor import SHARING_ADVICE, task_cores
 from diskmips.storage import disk

@@ -8,9 +8,9 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Window, functions, types
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Ids, IdType
-from diskmips.formats.ids import as_ids
 from diskmips.index import PathLike, index_root
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.ids import as_ids
 from diskmips.query.conditions import parse_where
 from diskmips.query.request import check_request
 from diskmips.spark import columns, plans

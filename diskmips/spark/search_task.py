@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pyspark import Broadcast
 
-from diskmips.formats.batch import Batch, Ids, Source
 from diskmips.formats.tables.arrow import plain_values
+from diskmips.items.batch import Batch, Ids, Source
 from diskmips.query.request import Request
 from diskmips.spark.columns import ID, checked_batch
 from diskmips.spark.executor import Share, searcher_of, task_cores

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from diskmips.formats.batch import Ids, IdType
+from diskmips.items.batch import Ids, IdType
 from diskmips.kernels.interface import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import ArrayWriter, MappedFile, damaged

@@ -14,7 +14,7 @@ import msgpack
 import xxhash
 
 from diskmips.errors import IndexNotFoundError, InputError, NewerFormatError
-from diskmips.formats.batch import IdType
+from diskmips.items.batch import IdType
 from diskmips.limits import MAX_DIMENSION
 from diskmips.storage import disk
 from diskmips.storage.arrays import damaged

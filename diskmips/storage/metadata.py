@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch
+from diskmips.items.batch import Batch
 from diskmips.kernels.interface import Array
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.storage import disk

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from diskmips.formats.batch import Batch
+from diskmips.items.batch import Batch
 from diskmips.kernels.interface import (
     BLOCK,
     BOUND_ROWS,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diskmips.errors import DiskMipsError
-from diskmips.formats.batch import Batch, Ids
+from diskmips.items.batch import Batch, Ids
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
 from diskmips.storage import disk

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DuplicateIdError, InputError, StorageError
-from diskmips.formats.batch import Batch, Ids, Source
-from diskmips.formats.ids import as_list, type_of
+from diskmips.items.batch import Batch, Ids, Source
+from diskmips.items.ids import as_list, type_of
 from diskmips.kernels.interface import width_of
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.schemes.ranges import directions_of

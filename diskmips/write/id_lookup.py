@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.errors import DuplicateIdError
-from diskmips.formats.ids import as_list
+from diskmips.items.ids import as_list
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
 from diskmips.storage.arrays import ArrayWriter

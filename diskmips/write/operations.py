@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Source
-from diskmips.formats.sampling import even_sample
+from diskmips.items.batch import Source
+from diskmips.items.sampling import even_sample
 from diskmips.kernels.interface import Array
 from diskmips.query.engine import Coding
 from diskmips.schemes.hashes import draw_projections

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from diskmips.formats.batch import Batch
+from diskmips.items.batch import Batch
 from diskmips.progress import stage
 from diskmips.query.engine import Coding
 from diskmips.storage import disk

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch
+from diskmips.items.batch import Batch
 from diskmips.kernels.interface import Array
 from diskmips.schemes.ranges import norms_of
 from diskmips.storage import disk

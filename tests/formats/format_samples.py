@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from safetensors.numpy import save_file
 
-from diskmips.formats.ids import as_list
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
+from diskmips.items.ids import as_list
 
 VECTORS = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
 INT_IDS = [(7919 * row) % 1000 - 20 for row in range(len(VECTORS))]

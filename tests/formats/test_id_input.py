@@ -7,8 +7,8 @@ import pytest
 from format_samples import read, written
 
 from diskmips.errors import InputError
-from diskmips.formats.ids import as_ids, as_list
 from diskmips.formats.sources import read_id_pairs, read_ids
+from diskmips.items.ids import as_ids, as_list
 
 EXTREMES = [-(1 << 63), (1 << 63) - 1]
 

@@ -12,9 +12,9 @@ import scipy.sparse
 from format_samples import INT_IDS, STR_IDS, VECTORS, read
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.batch import Batch
 from diskmips.formats.sources import open_source
-from diskmips.formats.vectors import as_vectors
+from diskmips.items.batch import Batch
+from diskmips.items.vectors import as_vectors
 
 
 class OnlyArray:

@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.atomic import atomic_output
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.export.table import ExportTable, surveyed
-from diskmips.formats.ids import as_list
 from diskmips.formats.readers.detect import SUFFIX_FORMATS
 from diskmips.formats.readers.numpy_files import METADATA_MEMBER
 from diskmips.formats.streams import format_suffix
 from diskmips.formats.tables.layout import JSON_SUFFIX
 from diskmips.formats.tables.values import NESTED_METADATA
 from diskmips.formats.text import tagged_json
+from diskmips.items.batch import Batch, Source
+from diskmips.items.ids import as_list
 
 EXPORT_FORMATS = ("parquet", "arrow", "jsonl", "csv", "tsv", "npz", "npy")
 

@@ -12,12 +12,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from diskmips.formats.batch import Batch, IdType, Source, put_back
-from diskmips.formats.ids import as_list, spelled_type, type_of
 from diskmips.formats.tables.layout import JSON_SUFFIX, id_name_rank, is_vector_name
 from diskmips.formats.tables.values import NESTED_METADATA
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.cell_types import CellType
+from diskmips.items.batch import Batch, IdType, Source, put_back
+from diskmips.items.ids import as_list, spelled_type, type_of
 from diskmips.limits import MAX_METADATA_COLUMNS
 
 _LEFTOVERS = NESTED_METADATA + JSON_SUFFIX

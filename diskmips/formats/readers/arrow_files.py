@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from diskmips.errors import import_extra
-from diskmips.formats.batch import Source
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.arrow import FAULTS, pa, parts_source, stream_source
 from diskmips.formats.tables.values import SAMPLE_ROWS
+from diskmips.items.batch import Source
 
 
 def open_parquet(file: InputFile) -> Any:

@@ -11,10 +11,10 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import matrix_source
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, check_size, read_exactly
-from diskmips.formats.vectors import as_vectors, check_shape, wrong_length
+from diskmips.items.batch import Batch, Source
+from diskmips.items.vectors import as_vectors, check_shape, wrong_length
 
 _VALUE_TYPES = {
     "fvecs": "<f4",

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
 from diskmips.formats.readers.csv_layout import Sheet, detect_delimiter, detect_sheet
 from diskmips.formats.streams import InputFile
@@ -19,7 +18,8 @@ from diskmips.formats.text.cell_types import TextBatch
 from diskmips.formats.text.csv_cells import BLANKS, all_cells, records, split_cells, wrong_width
 from diskmips.formats.text.decoding import Text, grouped_lines, sample_lines
 from diskmips.formats.text.vector_text import parse_cells, parse_rows
-from diskmips.formats.vectors import Place, rows_of
+from diskmips.items.batch import Batch, Source
+from diskmips.items.vectors import Place, rows_of
 
 _TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _DELIMITER_NAMES = {",": "CSV", "\t": "TSV"}

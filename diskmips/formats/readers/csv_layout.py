@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from diskmips.errors import InputError
-from diskmips.formats.options import hint
 from diskmips.formats.tables.layout import Column, Kind, id_name_rank
 from diskmips.formats.text.csv_cells import all_cells, records, wrong_width
 from diskmips.formats.text.decoding import Line
@@ -18,6 +17,7 @@ from diskmips.formats.text.vector_text import (
     is_number,
     is_vector_cell,
 )
+from diskmips.items.hints import hint
 
 _DELIMITERS = ",\t;|"
 _ZERO_PADDED = re.compile(r"0[0-9]+")

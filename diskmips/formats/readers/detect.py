@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 
 from diskmips.errors import InputError
-from diskmips.formats.options import INPUT_FORMATS, hint
+from diskmips.formats.options import INPUT_FORMATS
 from diskmips.formats.streams import InputFile
 from diskmips.formats.text.decoding import marked_encoding
+from diskmips.items.hints import hint
 
 SPACED_TEXT = "spaced text"
 """Numbers between spaces, with or without a token before them."""

@@ -10,12 +10,12 @@ from dataclasses import replace
 from typing import Any
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
 from diskmips.formats.readers.detect import SPACED_TEXT, detect_format
 from diskmips.formats.readers.paths import expand_paths
 from diskmips.formats.streams import open_input
 from diskmips.formats.text.cell_types import with_settled_types
+from diskmips.items.batch import Batch, Source
 
 # Named and not imported, so that a reader costs nothing until its format is met.
 _READERS = {

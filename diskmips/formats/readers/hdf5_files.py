@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from diskmips.errors import InputError, import_extra
-from diskmips.formats.batch import Source
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
+from diskmips.items.batch import Source
 
 _FAULTS = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 

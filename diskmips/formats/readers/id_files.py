@@ -11,9 +11,7 @@ from itertools import islice
 from typing import Any
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Ids, IdType
-from diskmips.formats.ids import checked_ids, convert_ids, spelled_type, spells_integer
-from diskmips.formats.options import ReadOptions, hint
+from diskmips.formats.options import ReadOptions
 from diskmips.formats.readers.detect import SUFFIX_FORMATS, magic_format
 from diskmips.formats.readers.numpy_files import ZIP_FAULTS, npz_arrays, open_npy
 from diskmips.formats.readers.paths import checked_path
@@ -24,7 +22,10 @@ from diskmips.formats.text import tagged_json
 from diskmips.formats.text.csv_cells import BLANKS, all_cells, records, wrong_width
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.json_scan import json_rows
-from diskmips.formats.vectors import Place, rows_of
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.hints import hint
+from diskmips.items.ids import checked_ids, convert_ids, spelled_type, spells_integer
+from diskmips.items.vectors import Place, rows_of
 
 _CHUNK_ROWS = 1 << 16
 _QUERY_NAME = re.compile(r"(query|user|q)([_ -]?id)?", re.I)

@@ -11,8 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Source
-from diskmips.formats.ids import checked_ids
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile
 from diskmips.formats.tables.frames import columns_source
@@ -24,7 +22,9 @@ from diskmips.formats.text.cell_types import TextBatch
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.json_scan import json_rows
 from diskmips.formats.text.vector_text import parse_rows
-from diskmips.formats.vectors import Place, rows_of
+from diskmips.items.batch import Batch, Source
+from diskmips.items.ids import checked_ids
+from diskmips.items.vectors import Place, rows_of
 from diskmips.limits import MAX_LINE_BYTES
 
 _MEMBER = re.compile(r'("(?:[^"\\]++|\\.)*+")\s*:\s*(.*)', re.S)

@@ -15,13 +15,13 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import array_source, matrix_source
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, check_size, read_exactly, reading
 from diskmips.formats.tables.layout import JSON_SUFFIX
 from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
 from diskmips.formats.tables.values import NESTED_METADATA, column_metadata
 from diskmips.formats.text.decoding import too_long
+from diskmips.items.batch import Batch, Source
 from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES, MAX_METADATA_BYTES
 
 METADATA_MEMBER = "metadata.jsonl"

@@ -9,11 +9,11 @@ from typing import IO, Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Source
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, check_size, read_exactly
 from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
 from diskmips.formats.text import tagged_json
+from diskmips.items.batch import Source
 from diskmips.limits import MAX_LINE_BYTES
 
 _STORED_TYPES = {

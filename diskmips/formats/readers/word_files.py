@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Source
-from diskmips.formats.ids import checked_ids, spells_integer
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile
 from diskmips.formats.tables.layout import Column, choose_layout
 from diskmips.formats.text.cell_types import TextBatch
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.vector_text import is_integer, is_number, parse_rows
-from diskmips.formats.vectors import Place, as_vectors, check_shape, rows_of, wrong_length
+from diskmips.items.batch import Batch, Source
+from diskmips.items.ids import checked_ids, spells_integer
+from diskmips.items.vectors import Place, as_vectors, check_shape, rows_of, wrong_length
 from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES
 
 HEADER = re.compile(r"[ \t]*([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*\r?")

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import import_extra
-from diskmips.formats.batch import Batch, Ids, Source
 from diskmips.formats.export import write_npy_header
 from diskmips.formats.export.table import ExportTable, surveyed
 from diskmips.formats.readers.numpy_files import METADATA_MEMBER
 from diskmips.formats.results.rows import Results, Schema, metadata_headers
 from diskmips.formats.text import tagged_json
+from diskmips.items.batch import Batch, Ids, Source
 
 _SLICE_BYTES = 8 << 20
 

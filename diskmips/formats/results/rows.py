@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from diskmips.formats.batch import Ids, IdType
+from diskmips.items.batch import Ids, IdType
 
 HIT_COLUMNS = ("query", "rank", "id", "score")
 

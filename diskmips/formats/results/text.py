@@ -7,12 +7,12 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from diskmips.formats.batch import Ids
 from diskmips.formats.export import delimited_cell
-from diskmips.formats.ids import as_list
 from diskmips.formats.results.display import Table, printable, printable_json, shortened, value_text
 from diskmips.formats.results.rows import HIT_COLUMNS, Results, Schema, metadata_headers
 from diskmips.formats.text import tagged_json
+from diskmips.items.batch import Ids
+from diskmips.items.ids import as_list
 
 # A spreadsheet skips leading blanks, and some take the full-width signs too. The apostrophe is
 # here so that dropping one leading apostrophe always gives the original back.

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, import_extra
-from diskmips.formats.batch import Batch, Source, put_back
 from diskmips.formats.options import Request
 from diskmips.formats.streams import reading
 from diskmips.formats.tables.layout import Column, Layout, choose_layout
 from diskmips.formats.tables.values import SAMPLE_ROWS, Values, describe_column, table_batch
-from diskmips.formats.vectors import Place, check_shape, missing_vector, rows_of, wrong_length
+from diskmips.items.batch import Batch, Source, put_back
+from diskmips.items.vectors import Place, check_shape, missing_vector, rows_of, wrong_length
 
 pa = import_extra("pyarrow", "arrow", "Reading or writing Parquet, Arrow or Polars data")
 

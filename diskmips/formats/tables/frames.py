@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Source
 from diskmips.formats.options import Request
 from diskmips.formats.tables.layout import choose_layout
 from diskmips.formats.tables.values import SAMPLE_ROWS, Values, describe_column, table_batch
+from diskmips.items.batch import Batch, Source
 
 _ORIGIN = "the table"
 

@@ -10,7 +10,8 @@ from fnmatch import fnmatchcase
 from typing import Literal
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request, hint
+from diskmips.formats.options import Request
+from diskmips.items.hints import hint
 from diskmips.limits import MAX_METADATA_COLUMNS
 
 Kind = Literal["vector", "int", "float", "text", "other"]

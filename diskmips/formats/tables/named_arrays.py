@@ -10,8 +10,7 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import RowReader, matrix_source
-from diskmips.formats.batch import Batch, Source
-from diskmips.formats.options import Request, hint
+from diskmips.formats.options import Request
 from diskmips.formats.tables.layout import (
     Column,
     choose_layout,
@@ -21,7 +20,9 @@ from diskmips.formats.tables.layout import (
     listed,
 )
 from diskmips.formats.tables.values import SAMPLE_ROWS, describe_column, table_batch
-from diskmips.formats.vectors import check_shape
+from diskmips.items.batch import Batch, Source
+from diskmips.items.hints import hint
+from diskmips.items.vectors import check_shape
 
 _ROLE_NAMES = {
     "items": ("train", "base", "items", "item_factors", "item_embeddings", "xb"),

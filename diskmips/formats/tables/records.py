@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Ids, Source, put_back
-from diskmips.formats.metadata import plain_rows
-from diskmips.formats.options import Request, hint
+from diskmips.formats.options import Request
 from diskmips.formats.tables.layout import choose_layout
 from diskmips.formats.tables.values import (
     SAMPLE_ROWS,
@@ -21,7 +19,10 @@ from diskmips.formats.tables.values import (
     packed_vectors,
     spread,
 )
-from diskmips.formats.vectors import Place, rows_of
+from diskmips.items.batch import Batch, Ids, Source, put_back
+from diskmips.items.hints import hint
+from diskmips.items.metadata import plain_rows
+from diskmips.items.vectors import Place, rows_of
 
 
 class RecordLayout:

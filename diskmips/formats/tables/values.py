@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.batch import Batch, Ids
-from diskmips.formats.ids import checked_ids
-from diskmips.formats.metadata import plain_rows, rows_from_columns
 from diskmips.formats.tables.layout import JSON_SUFFIX, Column, Kind, Layout
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.vector_text import is_vector_cell, parse_cells
-from diskmips.formats.vectors import Place, checked_vectors, missing_vector, rows_of
+from diskmips.items.batch import Batch, Ids
+from diskmips.items.ids import checked_ids
+from diskmips.items.metadata import plain_rows, rows_from_columns
+from diskmips.items.vectors import Place, checked_vectors, missing_vector, rows_of
 
 SAMPLE_ROWS = 200
 NESTED_METADATA = "metadata"

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from diskmips.formats.batch import Batch, IdType, put_back
-from diskmips.formats.ids import convert_ids, spelled_type, spells_integer
-from diskmips.formats.metadata import merged_rows, rows_from_columns
+from diskmips.items.batch import Batch, IdType, put_back
+from diskmips.items.ids import convert_ids, spelled_type, spells_integer
+from diskmips.items.metadata import merged_rows, rows_from_columns
 
 _NULLS = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "\\N"})
 _DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"

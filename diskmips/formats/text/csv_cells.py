@@ -10,8 +10,8 @@ import re
 from collections.abc import Iterator
 
 from diskmips.errors import InputError
-from diskmips.formats.options import hint
 from diskmips.formats.text.decoding import Line, too_long
+from diskmips.items.hints import hint
 from diskmips.limits import MAX_DIMENSION, MAX_LINE_BYTES, MAX_METADATA_COLUMNS
 
 MAX_CELLS = MAX_DIMENSION + MAX_METADATA_COLUMNS + 1

@@ -11,8 +11,8 @@ from itertools import chain
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.options import hint
 from diskmips.formats.streams import InputFile
+from diskmips.items.hints import hint
 from diskmips.limits import MAX_LINE_BYTES
 
 Line = tuple[int, str]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from diskmips.errors import InputError
-from diskmips.formats.vectors import Place
+from diskmips.items.vectors import Place
 
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     "$date": dt.date.fromisoformat,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.text.decimals import parse_plain_decimals
-from diskmips.formats.vectors import (
+from diskmips.items.vectors import (
     Place,
     check_shape,
     checked_vectors,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.batch import Batch
+from diskmips.items.batch import Batch
 from diskmips.limits import MAX_DIMENSION
 
 Place = Callable[[int], str]

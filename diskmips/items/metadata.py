@@ -14,7 +14,7 @@ from uuid import UUID
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.vectors import Place
+from diskmips.items.vectors import Place
 from diskmips.limits import MAX_METADATA_DEPTH
 
 _ALREADY_PLAIN = frozenset({str, int, float, bool, bytes, type(None), dt.date, dt.datetime})

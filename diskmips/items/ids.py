@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.batch import Ids, IdType
-from diskmips.formats.options import hint
-from diskmips.formats.vectors import Place, rows_of
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.hints import hint
+from diskmips.items.vectors import Place, rows_of
 from diskmips.limits import MAX_ID_BYTES
 
 _INT64 = range(-(1 << 63), 1 << 63)
