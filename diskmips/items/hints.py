@@ -1,6 +1,8 @@
-"""Advice in an error, worded for the shell and for Python."""
+"""Advice in an error or a warning, worded for the shell and for Python."""
 
 from __future__ import annotations
+
+import warnings
 
 
 def hint(field: str, value: object = "...") -> str:
@@ -12,3 +14,11 @@ def hint(field: str, value: object = "...") -> str:
         spelled = f"--{flag} {value}"
     argument = value if value == "..." else repr(value)
     return f"{spelled} (in Python, read_options=ReadOptions({field}={argument}))"
+
+
+class InputWarning(UserWarning):
+    """Input was read in a way that may not be the one that was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
