@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import mmap
 import os
@@ -13,6 +14,7 @@ import numpy as np
 from diskmips.errors import DamagedIndexError
 from diskmips.kernels.interface import Array
 from diskmips.storage import disk
+from diskmips.storage.mapping import map_read_only
 
 # Fixed, so that it can be filled in last, and so that a reader has no text to parse.
 HEADER_BYTES = 256
@@ -69,13 +71,15 @@ def save_array(path: Path, array: Array) -> None:
 class MappedFile:
     """A read-only map. It lasts as long as any array of it, even if the file is removed.
 
-    A file of at most `copied_up_to` bytes is read instead, since each map holds a descriptor.
+    It holds no descriptor. A file of at most `copied_up_to` bytes is read instead, so that what
+    was checked can't change afterwards.
     """
 
     def __init__(self, path: Path, *, scattered: bool = False, copied_up_to: int = 0) -> None:
         self.path = path
         with disk.naming(path), open(path, "rb", buffering=0) as file:
-            size = os.fstat(file.fileno()).st_size
+            self._status = os.fstat(file.fileno())
+            size = self._status.st_size
             if not size:
                 raise damaged(path, "is empty")
             self.copied = size <= copied_up_to
@@ -84,11 +88,18 @@ class MappedFile:
                 self.map = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
                 self.map.write(file.read(size))
             else:
-                self.map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self.map = map_read_only(file.fileno(), size)
         self.view = memoryview(self.map).toreadonly()
         if scattered and not self.copied:
             # Otherwise each touched row pulls in a whole read-ahead window.
             self.map.madvise(mmap.MADV_RANDOM)
+
+    def size_on_disk(self) -> int:
+        """The file's size now, or as it was mapped if its name has gone or means another file."""
+        with contextlib.suppress(OSError):
+            if os.path.samestat(status := self.path.stat(), self._status):
+                return status.st_size
+        return len(self.map)
 
     def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:
         """The file's contents, which must have that shape. A leading -1 takes any length."""

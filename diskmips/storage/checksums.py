@@ -45,7 +45,7 @@ def check_contents(file: MappedFile, record: FileRecord, advance: Advance | None
     """Reads through the map, which still works after another process has removed the file."""
     if not file.copied:
         # Touching a mapped page beyond the end of a file that was cut short would kill the process.
-        _check_size(file, file.map.size(), record)
+        _check_size(file, file.size_on_disk(), record)
     digest, stride = xxhash.xxh3_64(), 8 * _READ_BYTES
     file.advise(0, stride)
     for start in range(0, record.size, stride):
