@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import itertools
+import mmap
 import os
 import shutil
 from collections.abc import Iterable, Iterator
@@ -22,6 +23,7 @@ from diskmips.storage.disk import Flusher
 _TRANSACTION_BYTES = 4 << 20
 _ENTRY_OVERHEAD = 256
 _ANCHOR = b"anchor"
+_MISPLACED = "the file does not hold the values that LMDB reports"
 
 
 def table_name(table: int) -> bytes:
@@ -45,6 +47,19 @@ def _address(buffer: Any) -> int:
     return np.frombuffer(buffer, np.uint8).ctypes.data
 
 
+def _occurrences(file: mmap.mmap, text: bytes) -> Iterator[int]:
+    offset = -1
+    while (offset := file.find(text, offset + 1)) >= 0:
+        yield offset
+
+
+def _holds(file: mmap.mmap, offsets: Array, values: list[memoryview]) -> bool:
+    return all(
+        offset >= 0 and file[offset : offset + len(value)] == bytes(value)
+        for offset, value in zip(offsets.tolist(), values, strict=True)
+    )
+
+
 class BucketWriter:
     """Takes each table's entries in key order. Use it with `closing`."""
 
@@ -66,7 +81,7 @@ class BucketWriter:
     def _open(self, **options: Any) -> Any:
         # Naming the engine keeps an environment variable from switching the file format.
         return lmdb.open(
-            str(self._path),
+            os.fsencode(self._path),
             subdir=False,
             lock=False,
             max_dbs=self._tables + 1,
@@ -101,18 +116,24 @@ class BucketWriter:
         """End the writing; yield (n, 2) arrays of each value's offset and size, in key order."""
         self._environment.close()
         self._flusher.wait()
-        # LMDB gives addresses. One value whose offset is known turns them into offsets.
-        anchor_offset = MappedFile(self._path).map.find(self._anchor)
+        file = MappedFile(self._path).map
         with _as_os_errors(self._path), closing(self._open(readonly=True)) as environment:
             names = [_ANCHOR, *map(table_name, range(self._tables))]
             anchors, *tables = (environment.open_db(name, create=False) for name in names)
             with environment.begin(buffers=True) as read:
-                base = _address(read.get(_ANCHOR, db=anchors)) - anchor_offset
+                # LMDB gives addresses, and a value whose offset is known turns them into offsets.
+                # Freed pages may hold stale copies of that value, so each copy is only a candidate.
+                anchor = _address(read.get(_ANCHOR, db=anchors))
+                bases = [anchor - offset for offset in _occurrences(file, self._anchor)]
                 for table in tables:
                     values = read.cursor(table).iternext(keys=False)
-                    places = ((_address(value) - base, len(value)) for value in values)
-                    while piece := list(itertools.islice(places, 1 << 14)):
-                        yield np.array(piece, np.int64)
+                    while piece := list(itertools.islice(values, 1 << 12)):
+                        places = np.array([(_address(x), len(x)) for x in piece], np.int64)
+                        bases = [b for b in bases if _holds(file, places[:, 0] - b, piece)]
+                        if not bases:
+                            raise OSError(errno.EIO, _MISPLACED, str(self._path))
+                        places[:, 0] -= bases[0]
+                        yield places
 
     def close(self) -> None:
         self._environment.close()
