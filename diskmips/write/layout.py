@@ -47,7 +47,7 @@ def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) ->
     parts = _in_parts(staged, layout, settings)
     with stage(settings.progress, "Bucketing", staged.count) as advance:
         for rows, cells in parts:
-            for cell, members in _groups(cells):
+            for cell, members in groups_of(cells):
                 order = layout.arrange(cell, rows, members)
                 for start in range(0, len(order), staged.piece_rows):
                     piece = order[start : start + staged.piece_rows]
@@ -64,7 +64,7 @@ def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) ->
     return layout.finish(vectors.read(), ordinals.read())
 
 
-def _groups(labels: Array) -> Iterator[tuple[int, Array]]:
+def groups_of(labels: Array) -> Iterator[tuple[int, Array]]:
     """Each label that occurs, in ascending order, with its places."""
     order = stable_order(labels)
     counts = np.bincount(labels)
@@ -103,7 +103,7 @@ def _in_parts(staged: Staged, layout: Layout, settings: Settings) -> Iterator[tu
         for piece in itertools.chain.from_iterable(chunks):
             tags = piece.tags.copy()
             tags["cell"] = layout.cells_of(piece)
-            for number, members in _groups(part_of_cell[tags["cell"]]):
+            for number, members in groups_of(part_of_cell[tags["cell"]]):
                 parts[number].append(piece.vectors.take(members, axis=0), tags[members])
             advance(len(tags))
     return ((rows, rows.tags["cell"]) for rows in (part.consume() for part in parts if len(part)))

@@ -2,30 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from diskmips.storage.manifest import SegmentRecord
 from diskmips.write.calibration import SCANNED_WHOLE
 from diskmips.write.segment_writer import SEGMENT_ITEMS
+from diskmips.write.space import live_bytes
 
 # Each segment is at least this many times the size of all the smaller ones together. Every segment
 # adds to a query's probe, and every merge to an item's rewrites; both then grow with log n.
 _TIER = 2
 # A few segments that are scanned whole cost a query next to nothing, so they wait.
 _WAITING = 4
+# An add rewrites at most this many bytes, or this many times its own. The rest is for `compact`.
+_MOST_BYTES, _MOST_GROWTH = 128 << 20, 4
+# So few items are rewritten in a moment, and gain from having buckets.
+_TRIFLE = 2 * SCANNED_WHOLE
 
 
 def due_for_merging(records: Sequence[SegmentRecord]) -> set[str]:
-    """The names of the segments that should become one; usually none."""
-    ranked = sorted((r for r in records if r.live < SEGMENT_ITEMS), key=lambda r: -r.live)
-    for place, record in enumerate(ranked):
-        smaller = sum(other.live for other in ranked[place + 1 :])
-        if record.live < _TIER * smaller:
-            group = ranked[place:]
-            if len(group) <= _WAITING and record.live + smaller <= SCANNED_WHOLE:
-                break
-            return {member.name for member in group}
-    return set()
+    """The segments that should become one now that the last has been added; usually none."""
+    if not records:
+        return set()
+    added = records[-1]
+    allowance = max(_MOST_BYTES, _MOST_GROWTH * live_bytes(added))
+    due: list[SegmentRecord] = []
+    group: list[SegmentRecord] = []
+    items = 0
+    for record in sorted([*_tiers(records[:-1]), added], key=lambda record: record.live):
+        allowance -= live_bytes(record)
+        if allowance < 0 or record.live >= SEGMENT_ITEMS:
+            break
+        group = [*group, record]
+        if record.live < _TIER * items:
+            due = group
+        items += record.live
+    if len(due) <= _WAITING and sum(record.live for record in due) <= SCANNED_WHOLE:
+        return set()
+    return {record.name for record in due}
+
+
+def _tiers(records: Sequence[SegmentRecord]) -> Iterator[SegmentRecord]:
+    """One segment of each size. Others of that size were not left by adds, but by a parallel build
+    or by deletions, and an add that merged them would pay for what it did not cause."""
+    smaller = 0
+    for record in sorted(records, key=lambda record: record.live):
+        if record.live >= _TIER * smaller or record.live + smaller <= _TRIFLE:
+            smaller += record.live
+            yield record
 
 
 def is_compact(records: Sequence[SegmentRecord]) -> bool:

@@ -22,7 +22,7 @@ from diskmips.write.settings import Settings
 TAG = np.dtype([("norm", "<f8"), ("ordinal", "<u4"), ("cell", "<u4")])
 _MOST_SAMPLED = 1 << 16
 # Sorting a part's rows takes this much memory for each, whatever the dimension.
-_WORKING_BYTES_A_ROW = 160
+WORKING_BYTES_A_ROW = 160
 
 
 class Rows(NamedTuple):
@@ -72,7 +72,7 @@ class Staged:
         self.smallest_norm, self.least_positive_norm, self.largest_norm = np.inf, np.inf, 0.0
         self.chunks: list[Part] = []
         row_bytes = self.dim * np.dtype(self.dtype).itemsize
-        self.part_rows = max(64, settings.memory // max(row_bytes, _WORKING_BYTES_A_ROW))
+        self.part_rows = max(64, settings.memory // max(row_bytes, WORKING_BYTES_A_ROW))
         self.piece_rows = max(16, settings.batch_bytes // max(4 * self.dim, 64))
         self._rng = rng
         # Pages of these that are never written take no memory.
