@@ -1,6 +1,6 @@
 """Makes the real data sets into `.cache/data/`, and loads them or any vectors given by path.
 
-python -m tools.bench.datasets [glove tokens fashion books sift] [--books FOLDER]
+python -m tools.bench.datasets [SET...] [--books FOLDER]
 """
 
 import argparse
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from . import CACHE, ROOT, sources
+from . import CACHE, ROOT, sources, text_sets
 
 DATA = CACHE / "data"
 QUERY_COUNT = 2000
@@ -69,7 +69,7 @@ def add_sets_option(parser: argparse.ArgumentParser, default: tuple[str, ...] = 
         default=default or NAMES,
         metavar="SET",
         help=f"any of {', '.join(NAMES)}, or VECTORS.npy[,QUERIES.npy] "
-        f"(default: {', '.join(default) or 'all five'})",
+        f"(default: {', '.join(default) or 'all eight'})",
     )
 
 
@@ -84,23 +84,28 @@ def _fashion() -> Split:
     return sources.fashion_images("train"), sources.fashion_images("t10k")[:QUERY_COUNT]
 
 
-def _books() -> Split:
+def _books_file(name: str) -> np.ndarray:
     folder = Path(os.environ.get(BOOKS_VARIABLE, ROOT.parent / "shared" / "data"))
     try:
-        return np.load(folder / "books.npy"), np.load(folder / "books_queries.npy")
+        return np.load(folder / name)
     except FileNotFoundError:
         raise SystemExit(
-            f"books is in no public package, and {folder} does not hold books.npy (item factors) "
-            f"and books_queries.npy (user factors). Set {BOOKS_VARIABLE} to their folder, "
-            "or name only the other sets."
+            f"books is in no public package, and {folder} does not hold {name}. Set "
+            f"{BOOKS_VARIABLE} to the folder of books.npy (item factors), books_queries.npy (user "
+            "factors) and books_seen.npy (pairs of a user and an item), or name only other sets."
         ) from None
+
+
+def books_seen() -> np.ndarray:
+    """(query, item) pairs, (n, 2): the items that each of books' users really had."""
+    return _books_file("books_seen.npy")
 
 
 def _save(split: Split, paths: tuple[Path, Path]) -> None:
     DATA.mkdir(parents=True, exist_ok=True)
     for rows, path in zip(split, paths, strict=True):
         partial = path.with_suffix(f".{os.getpid()}.npy")
-        np.save(partial, rows.astype(np.float32))
+        np.save(partial, rows.astype(np.float32, copy=False))
         partial.replace(path)
 
 
@@ -108,8 +113,11 @@ MAKERS: dict[str, Callable[[], Split]] = {
     "glove": lambda: _hold_out(sources.glove_words()),
     "tokens": lambda: _hold_out(sources.token_embeddings()),
     "fashion": _fashion,
-    "books": _books,
+    "books": lambda: (_books_file("books.npy"), _books_file("books_queries.npy")),
     "sift": lambda: _hold_out(sources.sift_descriptors(), SIFT_COUNT),
+    "glosses": lambda: text_sets.glosses(QUERY_COUNT),
+    "context": lambda: text_sets.context(QUERY_COUNT),
+    "attention": lambda: text_sets.attention(QUERY_COUNT),
 }
 NAMES = tuple(MAKERS)
 
