@@ -9,6 +9,7 @@ from types import ModuleType
 
 from diskmips.errors import (
     ClosedIndexError,
+    ConditionWarning,
     DamagedIndexError,
     DiskMipsError,
     DuplicateIdError,
@@ -25,6 +26,7 @@ from diskmips.errors import (
 )
 from diskmips.formats.options import ReadOptions
 from diskmips.index import Index, build, open
+from diskmips.items.hints import InputWarning
 from diskmips.query.hits import Hits
 from diskmips.schemes.options import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
 
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "L2ALSH",
     "ClosedIndexError",
+    "ConditionWarning",
     "DamagedIndexError",
     "DiskMipsError",
     "DuplicateIdError",
@@ -43,6 +46,7 @@ __all__ = [
     "IndexNotFoundError",
     "InputError",
     "InputTypeError",
+    "InputWarning",
     "Learned",
     "MissingExtraError",
     "NewerFormatError",

@@ -66,6 +66,10 @@ class MissingExtraError(DiskMipsError, ImportError):
     """An optional dependency that is not installed."""
 
 
+class ConditionWarning(UserWarning):
+    """A condition that runs, but may not mean what it seems to, as when text looks like numbers."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

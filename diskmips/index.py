@@ -11,23 +11,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from diskmips.errors import ClosedIndexError, InputError, InputTypeError, UnknownIdError
+from diskmips.errors import ClosedIndexError, InputError, InputTypeError
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
-from diskmips.items.batch import IdType, Source
-from diskmips.items.ids import as_ids, as_list, join_ids
+from diskmips.items.batch import Ids, IdType, Source
+from diskmips.items.changes import change_batches, is_lone
+from diskmips.items.ids import as_ids, join_ids
 from diskmips.kernels import select_kernel
 from diskmips.kernels.interface import Array, Kernel
+from diskmips.query import items as stored
+from diskmips.query.conditions import Where
 from diskmips.query.hits import Hits
 from diskmips.query.request import check_request, whole_number
 from diskmips.query.searcher import Searcher
 from diskmips.query.summary import summarize
 from diskmips.schemes.options import Scheme, make_scheme
 from diskmips.storage.manifest import DTYPES, METRICS
-from diskmips.storage.snapshot import Located, Snapshot
-from diskmips.write import operations
+from diskmips.storage.snapshot import Snapshot
+from diskmips.write import operations, updates
 from diskmips.write.draft import Draft
-from diskmips.write.id_lookup import show_id
 from diskmips.write.merging import worth_compacting
 from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 
@@ -223,32 +225,24 @@ class Index:
     def _queries(self, source: Any, read_options: ReadOptions | None) -> Source:
         return open_source(source, options=read_options, role="queries", dim=self.dim)
 
-    def _located(self, ids: Any) -> tuple[int, list[Located]]:
-        snapshot = self._searcher.snapshot
-        wanted = as_ids(ids, snapshot.manifest.id_type)
-        located, found = list(snapshot.locate(wanted)), np.zeros(len(wanted), bool)
-        for part in located:
-            found[part.places] = True
-        if not found.all():
-            missing = show_id(as_list(wanted)[int(found.argmin())])
-            raise UnknownIdError(f"The id {missing} is not in {self.path}.")
-        return len(wanted), located
-
     def get(self, ids: Any) -> Array:
         """The stored vectors as float32, (n, dim); (dim,) for a lone id."""
-        count, located = self._located(ids)
-        vectors = np.empty((count, self.dim), np.float32)
-        for segment, places, _, rows in located:
-            vectors[places] = segment.vectors_at(rows)
-        return vectors[0] if np.isscalar(ids) else vectors
+        vectors = stored.vectors_of(self._searcher.snapshot, ids)
+        return vectors[0] if is_lone(ids) else vectors
 
     def metadata(self, ids: Any) -> Any:
         """A dict for each id, in a list; one dict for a lone id."""
-        count, located = self._located(ids)
-        rows = np.empty(count, object)
-        for segment, places, ordinals, _ in located:
-            rows[places] = segment.metadata_at(ordinals)
-        return rows[0] if np.isscalar(ids) else rows.tolist()
+        rows = stored.metadata_of(self._searcher.snapshot, ids)
+        return rows[0] if is_lone(ids) else rows
+
+    def ids(self, where: Where | None = None) -> Array:
+        """The ids of the items that meet a condition, or of all."""
+        snapshot = self._searcher.snapshot
+        return _id_array(list(stored.ids_where(snapshot, where)), snapshot.manifest.id_type)
+
+    def count(self, where: Where | None = None) -> int:
+        """The number of items that meet a condition, or of all."""
+        return stored.count_where(self._searcher.snapshot, where)
 
     @contextlib.contextmanager
     def _writing(
@@ -294,9 +288,27 @@ class Index:
         with self._writing(memory, threads, progress) as draft:
             return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=True)
 
-    def delete(self, ids: Any) -> int:
+    def update(
+        self,
+        ids: Any,
+        metadata: Any = None,
+        *,
+        skip_unknown: bool = False,
+        memory: str | int = DEFAULT_MEMORY,
+        read_options: ReadOptions | None = None,
+    ) -> int:
+        """Change some metadata keys of some items, as one commit, and return how many items."""
+        with self._writing(memory) as draft:
+            changes = change_batches(ids, metadata, draft.snapshot.manifest.id_type)
+            return updates.update(draft, changes, skip_unknown=skip_unknown)
+
+    def delete(self, ids: Any = None, *, where: Where | None = None) -> int:
         """Delete items, as one commit, and return how many. Unknown ids are passed over."""
+        if (ids is None) == (where is None):
+            raise InputTypeError("Give either the ids to delete or a condition, where=.")
         with self._writing() as draft:
+            if where is not None:
+                return draft.delete_rows(stored.doomed_rows(draft.snapshot, where))
             doomed = as_ids(ids, draft.snapshot.manifest.id_type)
             starts = range(0, len(doomed), _DELETED_AT_ONCE)
             return draft.delete(doomed[start : start + _DELETED_AT_ONCE] for start in starts)
@@ -352,8 +364,13 @@ class Index:
     def info(self) -> dict[str, Any]:
         """Counts, sizes, norm ranges, bucket balance and the calibrated curve."""
         snapshot = self._searcher.snapshot
-        advice = worth_compacting(snapshot.manifest.segments)
-        return {**summarize(snapshot), "kernel": self._kernel.name, "compaction_helps": advice}
+        records = snapshot.manifest.segments
+        return summarize(snapshot) | {
+            "format_version": snapshot.manifest.version,
+            "columns": {name: list(types) for name, types in snapshot.columns.items()},
+            "kernel": self._kernel.name,
+            "compaction_helps": worth_compacting(records),
+        }
 
     def refresh(self) -> None:
         """Take up what other handles and processes have committed."""
@@ -416,5 +433,9 @@ def _insert(
     if not return_ids:
         return sum(segment.record.count for segment in written)
     pieces = [piece for segment in written for _, piece in segment.ids.pieces(1 << 30)]
-    added = join_ids(pieces, draft.snapshot.manifest.id_type)
-    return np.array(added, object) if isinstance(added, list) else added
+    return _id_array(pieces, draft.snapshot.manifest.id_type)
+
+
+def _id_array(pieces: list[Ids], id_type: IdType | None) -> Array:
+    ids = join_ids(pieces, id_type)
+    return np.array(ids, object) if isinstance(ids, list) else ids

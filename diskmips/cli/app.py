@@ -19,6 +19,8 @@ _COMMANDS = (
     changing.add,
     changing.upsert,
     changing.delete,
+    inspecting.count,
+    inspecting.ids,
     inspecting.get,
     inspecting.export,
     changing.compact,

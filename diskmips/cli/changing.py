@@ -25,6 +25,7 @@ from diskmips.cli.parameters import (
     usage_checks,
 )
 from diskmips.cli.terminal import counted, note, size_text
+from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.sources import open_source
 from diskmips.index import checked_choices
 from diskmips.items.batch import Source
@@ -148,22 +149,30 @@ def delete(
     texts: IdArguments = None,
     *,
     ids: IdFile = None,
+    where: WhereTests = None,
+    filters: Filters = None,
     lock_timeout: LockTimeout = DEFAULT_LOCK_TIMEOUT,
     quiet: Quiet = False,
 ) -> None:
-    """Delete items. Unknown ids are passed over.
+    """Delete items, by id or by a condition. Unknown ids are passed over.
 
     \b
     Examples:
       diskmips delete items.dmips 7 8
       diskmips delete items.dmips --ids sold.txt
+      diskmips delete items.dmips --filter "year < 1972 and genre = 'soul'"
     """
-    inputs.check_ids_given(texts, ids)
+    if bool(texts or ids is not None) == bool(where or filters):
+        raise UsageError("Give one or more ids, or --ids FILE; or else --where or --filter.")
+    check_filters(filters)
     _checked_settings(lock_timeout)
     index = diskmips.open(path, lock_timeout=lock_timeout)
-    doomed = inputs.given_ids(index, texts, ids)
-    count = index.delete(doomed)
-    unknown = 0 if count == len(doomed) else len(set(as_list(doomed))) - count
+    if where or filters:
+        count, unknown = index.delete(where=given_condition(index, where, filters)), 0
+    else:
+        doomed = inputs.given_ids(index, texts, ids)
+        count = index.delete(doomed)
+        unknown = 0 if count == len(doomed) else len(set(as_list(doomed))) - count
     passed_over = f" and passed over {counted(unknown, 'unknown id')}" if unknown else ""
     note(f"Deleted {counted(count, 'item')}{passed_over}. {path} holds {len(index):,}.", quiet)
 

@@ -1,5 +1,6 @@
-"""The commands that look at an index: `info`, `get`, `export` and `verify`."""
+"""The commands that look at an index: `info`, `count`, `ids`, `get`, `export` and `verify`."""
 
+import json
 import shutil
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from diskmips.cli.parameters import (
     option,
 )
 from diskmips.cli.terminal import counted, note, show, show_json, size_text
+from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.export import EXPORT_FORMATS, write_items
 from diskmips.formats.results.display import Table, printable_json, shortened, value_text
 from diskmips.formats.text import tagged_json
@@ -30,6 +32,8 @@ from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import as_list
 
 _GET_FORMATS = ("table", "jsonl")
+_ID_FORMATS = ("text", "jsonl")
+_IDS_AT_ONCE = 1 << 16
 _GET_BATCH_VALUES = 1 << 20
 _SHOWN_DIMENSIONS = 4
 
@@ -47,6 +51,48 @@ def info(path: IndexPath, *, as_json: AsJson = False) -> None:
         show_json(summary)
     else:
         show(info_page(summary))
+
+
+def count(path: IndexPath, *, where: WhereTests = None, filters: Filters = None) -> None:
+    """Count the items that meet a condition, or all.
+
+    \b
+    Example:
+      diskmips count items.dmips --filter "genre = 'jazz' or year >= 2010"
+    """
+    check_filters(filters)
+    index = diskmips.open(path)
+    show([str(index.count(given_condition(index, where, filters)))])
+
+
+def ids(
+    path: IndexPath,
+    *,
+    where: WhereTests = None,
+    filters: Filters = None,
+    format: Annotated[
+        str | None,
+        option("--format NAME", "An id a line on a terminal, else jsonl.", None, _ID_FORMATS),
+    ] = None,
+) -> None:
+    """List the ids of the items that meet a condition, or of all.
+
+    \b
+    Example:
+      diskmips ids items.dmips --where 'year>=2019' --format text
+    """
+    _check_format(format, _ID_FORMATS)
+    check_filters(filters)
+    index = diskmips.open(path)
+    found = index.ids(given_condition(index, where, filters))
+    as_text = format == "text" or (format is None and sys.stdout.isatty())
+    for start in range(0, len(found), _IDS_AT_ONCE):
+        some = found[start : start + _IDS_AT_ONCE].tolist()
+        if as_text:
+            show(map(str, some))
+        else:
+            lines = (f'{{"id":{json.dumps(id_)}}}\n' for id_ in some)
+            sys.stdout.buffer.write("".join(lines).encode())
 
 
 def get(

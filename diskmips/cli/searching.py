@@ -24,7 +24,7 @@ from diskmips.cli.parameters import (
     usage_checks,
 )
 from diskmips.cli.terminal import counted, note
-from diskmips.cli.where import parse_conditions
+from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.results import (
     RESULT_FORMATS,
     TEXT_FORMATS,
@@ -72,14 +72,8 @@ def query(
         _filter("--exclude FILE", "Ids to leave out: query,id pairs, or ids for all queries."),
     ] = None,
     allow: Annotated[str | None, _filter("--allow FILE", "The only ids to return.")] = None,
-    where: Annotated[
-        list[str] | None,
-        _filter(
-            "--where CONDITION",
-            "A condition on metadata: 'year>=1990', 'genre=jazz', 'lang in en,fr', "
-            "'lang not in de', 'price is missing'. Repeatable; all must hold.",
-        ),
-    ] = None,
+    where: WhereTests = None,
+    filters: Filters = None,
     min_score: Annotated[
         float | None, _filter("--min-score S", "Keep scores at or above this.")
     ] = None,
@@ -109,6 +103,7 @@ def query(
     if (queries is not None) + bool(vectors) + bool(like) != 1:
         raise UsageError("Give one of QUERIES, --vector and --id.")
     check_one_standard_input(queries, exclude, allow)
+    check_filters(filters)
     k = _DEFAULT_K if k is None and min_score is None else k
     output = None if output == "-" else output
     with usage_checks():
@@ -117,8 +112,8 @@ def query(
         given = inputs.parse_vectors(vectors) if vectors else queries
 
     started, index = time.monotonic(), diskmips.open(path)
-    columns = index.info()["columns"] if where or metadata else {}
-    conditions = parse_conditions(where, columns) if where else None
+    columns = index.info()["columns"] if metadata else {}
+    conditions = given_condition(index, where, filters)
     liked = inputs.typed_ids(index, like or [])
     if like:
         given = (liked, index.get(liked))
@@ -144,9 +139,7 @@ def query(
         min_score=min_score,
         threads=threads,
     )
-    if isinstance(excluded, dict):
-        answers = _warning_if_unused(answers, excluded, exclude)
-    elif excluded is not None:
+    if excluded is not None and not isinstance(excluded, dict):
         _warn_if_unknown(index, excluded, exclude)
 
     query_count = hit_count = 0
@@ -212,19 +205,4 @@ def _warn_if_unknown(index: diskmips.Index, excluded: Ids, path: str | None) -> 
         note(
             f"Warning: {path} starts with {counted(len(first), 'id')} that the index does not "
             "hold. If these are pairs, put a comma or a tab between query and id."
-        )
-
-
-def _warning_if_unused(
-    answers: Iterator[diskmips.Hits], excluded: dict[Any, Ids], path: str | None
-) -> Iterator[diskmips.Hits]:
-    """Pairs that name no query at all usually come from swapped columns or unnamed queries."""
-    used = False
-    for hits in answers:
-        used = used or not excluded.keys().isdisjoint(as_list(hits.query_ids))
-        yield hits
-    if not used:
-        note(
-            f"Warning: no pair in {path} names one of the queries, so it excluded nothing. "
-            "A query is named by its own id, or else by its row number from 0."
         )

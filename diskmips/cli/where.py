@@ -1,37 +1,65 @@
-"""`--where 'year>=1990'` to the `where` of a search. A column's type says how a value is read."""
+"""`--where 'year>=1990'` and `--filter` as the `where` of a search.
 
-import contextlib
-import datetime as dt
+`--where` holds one test, and its value needs no quotes of its own. `--filter` holds any condition.
+"""
+
+import functools
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Annotated, Any, cast
 
-from diskmips.cli.parameters import UsageError
-from diskmips.errors import InputTypeError
+from diskmips.cli.parameters import UsageError, option, usage_checks
+from diskmips.index import Index
+from diskmips.query.condition_text import parse_text
+from diskmips.query.condition_tree import AllOf, Clause, Condition, QuotedWord, Word
+from diskmips.query.conditions import Where
 
-Columns = Mapping[str, Sequence[str]]
+filter_option = functools.partial(option, section="Filters")
+WhereTests = Annotated[
+    list[str] | None,
+    filter_option(
+        "--where CONDITION",
+        "One test of metadata: 'year>=1990', 'genre=jazz', 'lang in en,fr', 'tags contains live', "
+        "'price is missing'. Repeatable; all must hold.",
+    ),
+]
+Filters = Annotated[
+    list[str] | None,
+    filter_option(
+        "--filter CONDITION",
+        "A condition with and, or and not: \"shop < 20 and not (tags contains 'live')\". "
+        "Repeatable; all must hold.",
+    ),
+]
 
-_TEST = r"(?:\s*(?P<sign>[<>!=]=|[<>=])|\s+(?P<words>(?i:not\s+in|in|is\s+not|is))(?=[\s(\[]))"
+_WORDS = r"not\s+in|in|is\s+not|is|contains\s+any|contains\s+all|contains"
+_TEST = rf"(?:\s*(?P<sign>[<>!=]=|<>|[<>=])|\s+(?P<words>(?i:{_WORDS}))(?=[\s(\[]))"
 _LIST_ITEM = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,]*?)\s*(?:,|\Z)""")
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
-_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
-_DECIMAL = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf)", re.IGNORECASE)
-_LISTS = {"=": "in", "==": "in", "is": "in", "!=": "not in", "is not": "not in"}
-_EXAMPLES = {"number": "1990 or 0.5", "boolean": "true or false", "date": "2024-12-31"}
+# What is left over, on either side, of a sign such as =>, !== or ~=.
+_STRAY_AFTER, _STRAY_BEFORE = re.compile(r"[<>=]|(?<!\s)(!|~(?!/))"), re.compile(r"[!~^*+:-]$")
+_SIGNS = {"=": "in", "==": "in", "is": "in", "!=": "not in", "<>": "not in", "is not": "not in"}
 
 
-def parse_conditions(texts: Sequence[str], columns: Columns) -> dict[str, dict[str, Any]]:
-    where: dict[str, dict[str, Any]] = {}
-    for text in texts:
-        column, operator, operand = _condition(text.strip(), columns)
-        tests = where.setdefault(column, {})
-        if operator in tests:
-            operand = _both(column, operator, tests[operator], operand)
-        tests[operator] = operand
-    return where
+def check_filters(filters: Sequence[str] | None) -> None:
+    """Their syntax, which can be judged before the index is opened."""
+    with usage_checks():
+        for text in filters or ():
+            parse_text(text)
 
 
-def _condition(text: str, columns: Columns) -> tuple[str, str, Any]:
+def given_condition(
+    index: Index, tests: Sequence[str] | None, filters: Sequence[str] | None
+) -> Where | None:
+    """All the `--where` and `--filter` options as one condition, which the library checks."""
+    check_filters(filters)
+    columns = index.info()["columns"] if tests else ()
+    parts = [_test(text.strip(), columns) for text in tests or ()]
+    parts += map(parse_text, filters or ())
+    return cast(Where, AllOf(tuple(parts))) if parts else None
+
+
+def _test(text: str, columns: Collection[str]) -> Condition:
     # Known names are tried first, since one may hold a sign or the word "in".
     known = "|".join(map(re.escape, sorted(columns, key=len, reverse=True))) or "(?!)"
     match = re.fullmatch(rf"(?P<column>{known}|.+?){_TEST}\s*(?P<value>.+)", text, re.DOTALL)
@@ -42,55 +70,32 @@ def _condition(text: str, columns: Columns) -> tuple[str, str, Any]:
         )
     column, value = match["column"], match["value"]
     operator = match["sign"] or " ".join(match["words"].lower().split())
-    if re.search(rf"(?:\s(?i:and|or)\s|[&|,])\s*(?:{known}){_TEST}", _QUOTED.sub("", value)):
+    stray = _STRAY_AFTER.match(text, match.start("value")) or (
+        column not in columns and _STRAY_BEFORE.search(column)
+    )
+    if match["sign"] and stray:
         raise UsageError(
-            f"--where {text!r} holds several conditions. Give --where once for each, and all of "
-            "them must hold. For one of several values, write 'lang in en,fr'."
+            f"--where {text!r} has no operator that is known. Use =, !=, <, <=, > or >=. "
+            "Put quotes around a value that starts with such a sign."
+        )
+    joined = rf"(?:\s(?i:and|or)\s|[&|,])[\s(]*(?i:not[\s(]+)?(?:{known})(?:\.\w+)*{_TEST}"
+    if re.search(joined, _QUOTED.sub("", value)):
+        raise UsageError(
+            f"--where {text!r} holds several conditions. Give them to --filter, or give --where "
+            "once for each. For one of several values, write 'lang in en,fr'."
         )
     if operator in ("is", "is not"):
         if value.lower() not in ("missing", "null"):
             raise UsageError(f"In --where {text!r}, only 'missing' can follow '{operator}'.")
-        return column, _LISTS[operator], [None]
-    types = columns.get(column, ())
-    if operator in ("in", "not in"):
-        inner = value[1:-1] if value[0] + value[-1] in ("()", "[]") else value
-        items = filter(None, _LIST_ITEM.findall(inner))
-        return column, operator, [_typed(item, column, types) for item in items]
-    operand = _typed(value, column, types)
-    return (
-        (column, _LISTS[operator], [operand]) if operator in _LISTS else (column, operator, operand)
-    )
+        return Clause(column, _SIGNS[operator], (None,))
+    if operator not in ("in", "not in", "contains any", "contains all"):
+        return Clause(column, _SIGNS.get(operator, operator), (_value(value),))
+    inner = value[1:-1] if value[0] + value[-1] in ("()", "[]") else value
+    values = tuple(map(_value, filter(None, _LIST_ITEM.findall(inner))))
+    if operator == "contains all":
+        return AllOf(tuple(Clause(column, "contains", (each,)) for each in values))
+    return Clause(column, operator.removesuffix(" any"), values)
 
 
-def _typed(text: str, column: str, types: Sequence[str]) -> Any:
-    """In a column of mixed types, quotes ask for the string."""
-    if _QUOTED.fullmatch(text):
-        text = text[1:-1]
-        if "string" in types:
-            return text
-    if "number" in types and _DECIMAL.fullmatch(text):
-        return int(text) if _INTEGER.fullmatch(text) else float(text)
-    if "boolean" in types and text.lower() in ("true", "false"):
-        return text.lower() == "true"
-    if "date" in types:
-        with contextlib.suppress(ValueError):
-            moment = dt.datetime.fromisoformat(text)
-            return moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)
-    expected = [f"{name}s, such as {_EXAMPLES[name]}" for name in types if name in _EXAMPLES]
-    if expected and "string" not in types:
-        raise InputTypeError(f"{column!r} holds {', and '.join(expected)}; {text!r} is not one.")
-    return text
-
-
-def _both(column: str, operator: str, first: Any, second: Any) -> Any:
-    """The one operand that stands for two conditions with the same column and operator."""
-    if operator == "not in":
-        return first + second
-    if operator == "in":
-        # To Python, True equals 1.
-        others = {(isinstance(value, bool), value) for value in second}
-        return [value for value in first if (isinstance(value, bool), value) in others]
-    try:
-        return min(first, second) if operator.startswith("<") else max(first, second)
-    except TypeError:
-        raise UsageError(f"The two '{operator}' on {column!r} compare different types.") from None
+def _value(text: str) -> Any:
+    return QuotedWord(text[1:-1]) if _QUOTED.fullmatch(text) else Word(text)

@@ -1,141 +1,149 @@
-"""`where`: conditions on metadata, checked against the index's columns and run on their cells."""
+"""`where` in any of its forms, as a tree that has been checked against the index's columns."""
 
 from __future__ import annotations
 
-import datetime as dt
-import difflib
-import operator
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.items.metadata import plain_rows
-from diskmips.kernels.interface import Array
-from diskmips.storage.metadata_values import Kind, cell_of
-from diskmips.storage.segment import Segment
+from diskmips.query.condition_checks import checked_clause
+from diskmips.query.condition_text import parse_text
+from diskmips.query.condition_tree import (
+    MAX_CONDITION_DEPTH,
+    ORDERINGS,
+    AllOf,
+    AnyOf,
+    Clause,
+    Comparison,
+    Condition,
+    Not,
+)
+from diskmips.storage.columns import Columns
+from diskmips.storage.metadata_fields import Field
 
-_ORDERINGS: dict[str, Callable[[Any, Any], Any]] = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
+__all__ = ["OPERATORS", "Condition", "Where", "parse_where"]
+
+Where = str | Mapping[str, object]
+"""One condition on metadata, as text or as a mapping."""
+
+OPERATORS = ("==", "!=", *ORDERINGS, "in", "not in", "contains", "contains any", "contains all")
+_SPELLINGS = {
+    "=": "==",
+    "<>": "!=",
+    "$eq": "==",
+    "$ne": "!=",
+    "$lt": "<",
+    "$lte": "<=",
+    "$gt": ">",
+    "$gte": ">=",
+    "$in": "in",
+    "$nin": "not in",
+    "$contains": "contains",
+    "$contains_any": "contains any",
+    "$all": "contains all",
 }
-OPERATORS = ("==", "!=", *_ORDERINGS, "in", "not in")
+_JOINTS = ("$and", "$or", "$nor", "$not")
 
 
-class Operand(NamedTuple):
-    kind: Kind
-    value: Any
-    """As the cells compare it: a number, or the int64 of `cell_of`."""
-    text: str | None
+def parse_where(where: Any, columns: Mapping[str, list[str]]) -> tuple[Condition, ...]:
+    """The conditions that must all hold. A tree that was checked before passes unchanged."""
+    known = columns if isinstance(columns, Columns) else Columns(columns)
+    tree = _checked(_tree(where, known, 0), known)
+    return tree.parts if isinstance(tree, AllOf) else (tree,)
 
 
-class Condition(NamedTuple):
-    """`operator` is an ordering, "in" or "not in"."""
+def _checked(condition: Condition, columns: Columns) -> Condition:
+    if isinstance(condition, Clause) and columns.is_blank:
+        return Comparison(Field(str(condition.name)), "in", ())
+    if isinstance(condition, Clause):
+        return checked_clause(condition, columns)
+    if isinstance(condition, Not):
+        return Not(_checked(condition.part, columns))
+    if isinstance(condition, AllOf | AnyOf):
+        parts: list[Condition] = []
+        for part in condition.parts:
+            part = _checked(part, columns)
+            alike = isinstance(part, AllOf | AnyOf) and type(part) is type(condition)
+            parts += part.parts if alike else [part]  # type: ignore[union-attr]
+        return parts[0] if len(parts) == 1 else type(condition)(tuple(parts))
+    return condition
 
-    column: str
-    operator: str
-    operands: tuple[Operand, ...]
 
-
-def parse_where(where: Any, columns: dict[str, list[str]]) -> tuple[Condition, ...]:
+def _tree(where: Any, columns: Columns, depth: int) -> Condition:
+    if isinstance(where, Condition):
+        return where
+    if isinstance(where, str):
+        return parse_text(where)
     if not isinstance(where, Mapping):
         raise InputTypeError(
-            "where must map column names to conditions, as in "
-            f"{{'genre': 'jazz', 'year': {{'>=': 1990}}}}, not {where!r}."
+            "A condition must be text, as in \"genre = 'jazz' and year >= 1990\", or map column "
+            "names to conditions, as in {'genre': 'jazz', 'year': {'>=': 1990}}, "
+            f"not {reprlib.repr(where)}."
         )
-    conditions = []
-    for column, tests in where.items():
-        if column not in columns:
-            close = difflib.get_close_matches(str(column), columns, 1)
-            guess = f" Did you mean {close[0]!r}?" if close else ""
-            raise InputError(f"There is no column {column!r}.{guess} {_listing(columns)}")
-        if isinstance(tests, Mapping) and not tests:
-            raise InputError(f"The condition on {column!r} is empty.")
-        for name, operand in tests.items() if isinstance(tests, Mapping) else [("==", tests)]:
-            conditions.append(_condition(column, "==" if name == "=" else name, operand, columns))
-    return tuple(conditions)
-
-
-def _listing(columns: dict[str, list[str]]) -> str:
-    if not columns:
-        return "This index has no metadata."
-    described = (f"{name} ({' or '.join(types) or 'empty'})" for name, types in columns.items())
-    return f"The columns are: {', '.join(described)}."
-
-
-def _condition(column: str, name: Any, operand: Any, columns: dict[str, list[str]]) -> Condition:
-    if name not in OPERATORS:
-        raise InputError(
-            f"The condition on {column!r} uses {name!r}. The operators are: {', '.join(OPERATORS)}."
-        )
-    values = [operand]
-    if name in ("in", "not in"):
-        if isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Iterable):
-            raise InputTypeError(f"{name!r} on {column!r} takes a list of values, not {operand!r}.")
-        values = list(operand)
-    # Converted as stored values are, so that whatever was given to `build` finds itself.
-    rows = plain_rows(({column: value} for value in values), lambda _: "the condition")
-    operands = tuple(_operand(column, row.get(column), columns) for row in rows)
-    if name in _ORDERINGS and operands[0].kind == Kind.MISSING:
-        raise InputTypeError(f"{name!r} on {column!r} needs a value. Use == None for missing ones.")
-    return Condition(column, {"==": "in", "!=": "not in"}.get(name, name), operands)
-
-
-def _operand(column: str, value: Any, columns: dict[str, list[str]]) -> Operand:
-    types = columns[column]
-    if isinstance(value, str) and "date" in types and "string" not in types:
-        try:
-            value = dt.datetime.fromisoformat(value)
-        except ValueError:
-            raise InputTypeError(
-                f"{column!r} holds dates, and {value!r} is not one. Write it like 2024-12-31."
-            ) from None
-    try:
-        kind, cell = cell_of(value)
-    except OverflowError:
-        raise InputError(f"The number in the condition on {column!r} is too large.") from None
-    if kind == Kind.OTHER:
-        raise InputTypeError(
-            f"Can't compare {column!r} with {value!r}: filters take numbers, strings, booleans, "
-            f"dates and None, or {{'in': [...]}} for several. {_listing(columns)}"
-        )
-    if kind != Kind.MISSING and types and kind.type_name not in types:
-        raise InputTypeError(
-            f"Can't compare {column!r} with the {kind.type_name} {value!r}. {_listing(columns)}"
-        )
-    compared = float(value) if kind == Kind.FLOAT else cell
-    return Operand(kind, compared, value if isinstance(value, str) else None)
-
-
-def holds(condition: Condition, segment: Segment, start: int, stop: int) -> Array:
-    """For the items of those ordinals. A missing value meets only `== None`."""
-    if segment.metadata is None:
-        missing_wanted = any(x.kind == Kind.MISSING for x in condition.operands)
-        return np.full(stop - start, condition.operator == "in" and missing_wanted)
-    cells = segment.metadata.cells(condition.column, start, stop)
-    kinds, values = cells["kind"].copy(), cells["value"].copy()
-    result = np.zeros(len(cells), bool)
-    for kind in map(Kind, np.flatnonzero(np.bincount(kinds)[: Kind.OTHER]).tolist()):
-        operands = [x for x in condition.operands if x.kind.type_name == kind.type_name]
-        if not operands:
-            continue
-        own = np.flatnonzero(kinds == kind)
-        stored = values[own].view(np.float64 if kind == Kind.FLOAT else np.int64)
-        if condition.operator not in _ORDERINGS:
-            # Apart, because one float in the list would round the large integers beside it.
-            for operand_kind in {x.kind for x in operands}:
-                result[own] |= np.isin(
-                    stored, [x.value for x in operands if x.kind == operand_kind]
-                )
-        elif kind == Kind.STRING:
-            # Cells hold hashes, so each distinct string is read once to order it.
-            _, firsts, inverse = np.unique(stored, return_index=True, return_inverse=True)
-            rows = segment.metadata.take(start + own[firsts])
-            texts = np.array([row[condition.column] for row in rows], object)
-            result[own] = _ORDERINGS[condition.operator](texts, operands[0].text)[inverse]
+    _check_depth(depth)
+    parts: list[Condition] = []
+    for name, tests in where.items():
+        if name in _JOINTS and not (name in columns.names and _suits_a_column(tests)):
+            parts.append(_joint(name, tests, columns, depth + 1))
         else:
-            result[own] = _ORDERINGS[condition.operator](stored, operands[0].value)
-    return ~result & (kinds != Kind.MISSING) if condition.operator == "not in" else result
+            parts += _clauses(name, tests, depth)
+    return AllOf(tuple(parts))
+
+
+def _check_depth(depth: int) -> None:
+    if depth > MAX_CONDITION_DEPTH:
+        raise InputError(f"The condition is nested more than {MAX_CONDITION_DEPTH} deep.")
+
+
+def _suits_a_column(tests: Any) -> bool:
+    """Where a column is called `$or` or `$not`, the shape of the value says which is meant."""
+    if isinstance(tests, Mapping):
+        return all(_SPELLINGS.get(key, key) in OPERATORS for key in tests)
+    return not isinstance(tests, list | tuple)
+
+
+def _joint(name: str, inner: Any, columns: Columns, depth: int) -> Condition:
+    if name == "$not":
+        return Not(_tree(inner, columns, depth))
+    if not isinstance(inner, list | tuple):
+        raise InputTypeError(f"{name} takes a list of conditions, not {reprlib.repr(inner)}.")
+    if not inner:
+        raise InputError(f"The list of conditions after {name} is empty.")
+    parts = tuple(_tree(part, columns, depth) for part in inner)
+    return AllOf(parts) if name == "$and" else AnyOf(parts) if name == "$or" else Not(AnyOf(parts))
+
+
+def _clauses(name: Any, tests: Any, depth: int) -> Iterator[Condition]:
+    if isinstance(tests, Mapping) and not tests:
+        raise InputError(f"The condition on {name!r} is empty.")
+    for spelling, operand in tests.items() if isinstance(tests, Mapping) else [("==", tests)]:
+        operator = _SPELLINGS.get(spelling, spelling)
+        if operator == "$not":
+            _check_depth(depth + 1)
+            yield Not(AllOf(tuple(_clauses(name, operand, depth + 1))))
+        elif operator == "$exists":
+            if not isinstance(operand, bool | np.bool_):
+                raise InputTypeError(f"$exists on {name!r} takes True or False, not {operand!r}.")
+            yield Clause(name, "not in" if operand else "in", (None,))
+        elif operator not in OPERATORS:
+            nested = f" For a nested key, write '{name}.{spelling}'." * str(spelling).isidentifier()
+            raise InputError(
+                f"The condition on {name!r} uses {spelling!r}. The operators are: "
+                f"{', '.join(OPERATORS)}; or {', '.join(x for x in _SPELLINGS if x[0] == '$')}, "
+                f"$exists and $not.{nested}"
+            )
+        elif operator == "contains all":
+            yield from (Clause(name, "contains", (x,)) for x in _listed(name, spelling, operand))
+        elif operator in ("in", "not in", "contains any"):
+            yield Clause(name, operator.removesuffix(" any"), _listed(name, spelling, operand))
+        else:
+            yield Clause(name, {"==": "in", "!=": "not in"}.get(operator, operator), (operand,))
+
+
+def _listed(name: Any, operator: str, operand: Any) -> tuple[Any, ...]:
+    if isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Iterable):
+        raise InputTypeError(f"{operator!r} on {name!r} takes a list of values, not {operand!r}.")
+    return tuple(operand)

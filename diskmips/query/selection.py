@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from diskmips.items.batch import Ids
 from diskmips.kernels.interface import Array
-from diskmips.query.conditions import Condition, holds
-from diskmips.storage.deletions import bits_at, blank_bitmap, set_bits
+from diskmips.query.comparing import Judge, judge_of
+from diskmips.query.condition_tree import AllOf, Condition
+from diskmips.storage.deletions import blank_bitmap, set_bits
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 
 _PIECE = 1 << 20
+# Few enough that the cells stay in the cache from one step of a comparison to the next.
+_JUDGED_AT_ONCE = 1 << 16
 
 
 def select_rows(
@@ -25,6 +28,7 @@ def select_rows(
     """For each segment, a bit a row, or None where all of them qualify."""
     allowed_rows = {} if allowed is None else _bitmaps(snapshot, allowed)
     excluded_rows = {} if excluded is None else _bitmaps(snapshot, excluded)
+    judge = judge_of(AllOf(tuple(conditions)))
     selection: list[Array | None] = []
     for segment in snapshot.segments:
         count, parts = segment.record.count, []
@@ -35,7 +39,7 @@ def select_rows(
         if segment in excluded_rows:
             parts.append(~excluded_rows[segment])
         if conditions:
-            parts.append(_meeting(segment, conditions))
+            parts.append(_meeting(segment, judge))
         for part in parts[1:]:
             parts[0] &= part
         if parts and count % 8:
@@ -54,19 +58,33 @@ def _bitmaps(snapshot: Snapshot, ids: Ids) -> dict[Segment, Array]:
     return bitmaps
 
 
-def _meeting(segment: Segment, conditions: Sequence[Condition]) -> Array:
+def _verdicts(segment: Segment, judge: Judge) -> Iterator[tuple[int, Array]]:
+    """The first ordinal of each piece of a segment, and a flag for each of its items."""
     count = segment.record.count
-    pieces = [(start, min(start + _PIECE, count)) for start in range(0, count, _PIECE)]
+    for start in range(0, count, _JUDGED_AT_ONCE):
+        yield start, judge(segment.metadata, start, min(start + _JUDGED_AT_ONCE, count))
 
-    def packed(flags: Array) -> Array:
-        return np.packbits(flags, bitorder="little")
 
-    by_ordinal = np.concatenate(
-        [
-            packed(np.all([holds(c, segment, *piece) for c in conditions], axis=0))
-            for piece in pieces
-        ]
-    )
-    return np.concatenate(
-        [packed(bits_at(by_ordinal, segment.ordinals_of(np.arange(*piece)))) for piece in pieces]
-    )
+def _meeting(segment: Segment, judge: Judge) -> Array:
+    # Going from ordinals to rows is the slow part, so only the rarer verdict makes the trip.
+    marked, mostly_met = np.zeros(segment.record.count, bool), False
+    for start, flags in _verdicts(segment, judge):
+        if not start:
+            mostly_met = bool(2 * np.count_nonzero(flags) > len(flags))
+        marked[segment.rows_among(start, ~flags if mostly_met else flags)] = True
+    bitmap = np.packbits(marked, bitorder="little")
+    return ~bitmap if mostly_met else bitmap
+
+
+def matching_items(
+    snapshot: Snapshot, conditions: Sequence[Condition]
+) -> Iterator[tuple[Segment, Array]]:
+    """The ordinals of the live items that meet the conditions, a piece at a time."""
+    judge = judge_of(AllOf(tuple(conditions)))
+    for segment in snapshot.segments:
+        for start, flags in _verdicts(segment, judge):
+            ordinals = start + np.flatnonzero(flags)
+            if segment.record.deleted:
+                ordinals = ordinals[~segment.deletions.contains(segment.rows_among(start, flags))]
+            if len(ordinals):
+                yield segment, ordinals

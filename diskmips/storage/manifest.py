@@ -19,7 +19,7 @@ from diskmips.limits import MAX_DIMENSION
 from diskmips.storage import disk
 from diskmips.storage.arrays import damaged
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.msgpack"
 SEGMENTS = "segments"
 ARRAYS = "arrays"
@@ -41,6 +41,15 @@ class RangeRecord(NamedTuple):
     largest_norm: float
 
 
+class UpdateRecord(NamedTuple):
+    """Changed metadata keys of some of a segment's items."""
+
+    name: str
+    items: int
+    columns: dict[str, list[str]]
+    files: list[FileRecord]
+
+
 @dataclass(frozen=True)
 class SegmentRecord:
     name: str
@@ -57,6 +66,8 @@ class SegmentRecord:
     """The types of value in each metadata column."""
     deleted: int = 0
     deletions: FileRecord | None = None
+    updates: list[UpdateRecord] = field(default_factory=list)
+    """Oldest first. A later one wins."""
 
     @property
     def live(self) -> int:
@@ -64,7 +75,8 @@ class SegmentRecord:
 
     @property
     def all_files(self) -> list[FileRecord]:
-        return [*self.files, self.deletions] if self.deletions else self.files
+        later = [file for update in self.updates for file in update.files]
+        return [*self.files, *later, *filter(None, [self.deletions])]
 
 
 @dataclass(frozen=True)
@@ -82,6 +94,10 @@ class Manifest:
     next_id: int = 0
     generation: int = 0
     segments: list[SegmentRecord] = field(default_factory=list)
+    past_fields: list[tuple[str, str, bool, list[str]]] = field(default_factory=list)
+    """Metadata that only items now gone had: column, path, whether in a list, and types."""
+    version: int = field(default=FORMAT_VERSION, compare=False)
+    """The format that it was read in. It is stored in the envelope, and not in the body."""
 
     def check_dimension(self, dim: int, origin: str) -> None:
         if dim != self.dim:
@@ -101,6 +117,7 @@ class Manifest:
 
 def encode_manifest(manifest: Manifest, version: int = FORMAT_VERSION) -> bytes:
     fields = {**vars(manifest), "segments": [vars(segment) for segment in manifest.segments]}
+    del fields["version"]
     body = msgpack.packb(fields, unicode_errors="surrogatepass")
     return _envelope(version, body)
 
@@ -136,7 +153,7 @@ def decode_manifest(data: bytes, root: Path) -> Manifest:
         version, body = envelope["format_version"], envelope["body"]
         intact = data == _envelope(version, body)
         if intact and version <= FORMAT_VERSION:
-            return _from_fields(msgpack.unpackb(body, unicode_errors="surrogatepass"))
+            return _from_fields(msgpack.unpackb(body, unicode_errors="surrogatepass"), version)
     except (ValueError, TypeError, LookupError, OverflowError, msgpack.UnpackException) as error:
         raise damaged(path, "can't be decoded") from error
     if not intact:
@@ -193,6 +210,26 @@ def _check_curve(curve: Any) -> None:
         _require(all(least <= value <= most for row in table for value in row))
 
 
+def _check_columns(columns: Any) -> None:
+    _require(isinstance(columns, dict))
+    for name, types in columns.items():
+        _require(isinstance(types, list) and all(isinstance(x, str) for x in [name, *types]))
+
+
+def _update(fields: Any, count: int) -> UpdateRecord:
+    record = UpdateRecord(*fields)
+    _require(_plain_name(record.name) and _whole(record.items, 1, count) and record.columns)
+    _check_columns(record.columns)
+    return record._replace(files=[_file(file) for file in record.files])
+
+
+def _past_field(fields: Any) -> tuple[str, str, bool, list[str]]:
+    column, path, in_list, types = fields
+    _check_columns({column: types})
+    _require(isinstance(path, str) and isinstance(in_list, bool))
+    return column, path, in_list, types
+
+
 def _segment(fields: dict[str, Any]) -> SegmentRecord:
     record = SegmentRecord(**fields)
     _require(_plain_name(record.name) and _whole(record.count, 1, _MOST_ROWS))
@@ -201,9 +238,7 @@ def _segment(fields: dict[str, Any]) -> SegmentRecord:
     first_id = record.first_id
     _require(first_id is None or _whole(first_id, -(1 << 63), (1 << 63) - record.count))
     _require(2.0**-160 <= record.scale <= 2.0**160 and 0 <= record.optimism <= 1 << 10)
-    _require(isinstance(record.columns, dict))
-    for name, types in record.columns.items():
-        _require(isinstance(types, list) and all(isinstance(x, str) for x in [name, *types]))
+    _check_columns(record.columns)
     if record.curve is not None:
         _check_curve(record.curve)
     ranges = [_range(norm_range) for norm_range in record.ranges]
@@ -213,11 +248,12 @@ def _segment(fields: dict[str, Any]) -> SegmentRecord:
         files=[_file(file) for file in record.files],
         ranges=ranges,
         deletions=_file(record.deletions) if record.deleted else None,
+        updates=[_update(update, record.count) for update in record.updates],
     )
 
 
-def _from_fields(fields: dict[str, Any]) -> Manifest:
-    manifest = Manifest(**fields)
+def _from_fields(fields: dict[str, Any], version: int) -> Manifest:
+    manifest = Manifest(**fields, version=version)
     _require(manifest.metric in METRICS and manifest.dtype in DTYPES)
     _require(_whole(manifest.dim, 1, MAX_DIMENSION) and _whole(manifest.seed))
     _require(_whole(manifest.next_id) and _whole(manifest.generation, 0, 1 << 63))
@@ -234,4 +270,5 @@ def _from_fields(fields: dict[str, Any]) -> Manifest:
         transform=_file(manifest.transform),
         queries=None if manifest.queries is None else _file(manifest.queries),
         segments=segments,
+        past_fields=[_past_field(past) for past in manifest.past_fields],
     )

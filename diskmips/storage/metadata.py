@@ -1,122 +1,243 @@
-"""A segment's metadata, by ordinal: whole rows as msgpack, and a mapped column for each name."""
+"""A segment's metadata: a layer with a row for each ordinal, under one for each update."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from diskmips.errors import InputError
-from diskmips.items.batch import Batch
 from diskmips.kernels.interface import Array
-from diskmips.limits import MAX_METADATA_COLUMNS
-from diskmips.storage import disk
-from diskmips.storage.arrays import HEADER_BYTES, ArrayWriter, MappedFile, damaged
-from diskmips.storage.blobs import Blobs, BlobWriter
-from diskmips.storage.metadata_values import Kind, cell_of, row_packer, unpack_row
+from diskmips.storage.arrays import HEADER_BYTES, MappedFile, damaged
+from diskmips.storage.blobs import Blobs
+from diskmips.storage.metadata_fields import (
+    NO_ENTRIES,
+    Entries,
+    Field,
+    StoredFields,
+    flatten,
+    values_in,
+)
+from diskmips.storage.metadata_values import (
+    CELL,
+    Cells,
+    Kind,
+    blank_cells,
+    cells_of,
+    type_names,
+    unpack_row,
+)
+from diskmips.storage.metadata_writer import MetadataWriter, layer_suffix
 
-CELL = np.dtype([("kind", "u1"), ("value", "<i8")])
-_PIECE = 1 << 16
+__all__ = ["Layer", "Metadata", "MetadataWriter"]
 
-
-class MetadataWriter:
-    """Writes nothing unless some item has metadata."""
-
-    def __init__(self, folder: Path, spill: Path) -> None:
-        self._folder, self._spill = folder, spill
-        self._rows: BlobWriter | None = None
-        self._columns: dict[str, ArrayWriter] = {}
-        self._kinds: dict[str, set[int]] = defaultdict(set)
-        self._pack = row_packer()
-
-    def append(self, batch: Batch, first_ordinal: int) -> None:
-        if not batch.metadata or not any(batch.metadata):
-            return
-        packed, cells = [], defaultdict(list)
-        for index, row in enumerate(batch.metadata):
-            try:
-                packed.append(self._pack(row))
-                for name, value in row.items():
-                    if name not in self._columns:
-                        self._add_column(name)
-                    cells[name].append((index, *cell_of(value)))
-            except (ValueError, TypeError, OverflowError) as error:
-                raise InputError(
-                    f"Can't store the metadata of {batch.place(index)}: {error}."
-                ) from None
-        self._rows = self._rows or BlobWriter(self._folder, "metadata")
-        self._pad_rows(self._rows, first_ordinal)
-        self._rows.append(packed)
-        for name, present in cells.items():
-            indexes, kinds, values = np.array(present, np.int64).T
-            column = np.zeros(len(packed), CELL)
-            column["kind"][indexes], column["value"][indexes] = kinds, values
-            self._kinds[name].update(np.unique(kinds).tolist())
-            _pad_column(self._columns[name], first_ordinal)
-            self._columns[name].append(column)
-
-    def _add_column(self, name: Any) -> None:
-        if not isinstance(name, str):
-            raise ValueError(f"the column name {name!r} is not a string")
-        if len(self._columns) == MAX_METADATA_COLUMNS:
-            raise ValueError(
-                f"{name!r} is a column beyond the limit of {MAX_METADATA_COLUMNS:,}. "
-                "Put rare keys inside one nested value"
-            )
-        path = self._spill / f"column-{len(self._columns)}"
-        self._columns[name] = ArrayWriter(path, CELL, lasting=False)
-
-    @staticmethod
-    def _pad_rows(rows: BlobWriter, count: int) -> None:
-        while rows.count < count:
-            rows.append([b""] * min(_PIECE, count - rows.count))
-
-    def finish(self, count: int) -> dict[str, list[str]]:
-        """Returns the types of value in each column, in the order of `columns.npy`."""
-        if not self._rows:
-            return {}
-        self._pad_rows(self._rows, count)
-        self._rows.finish()
-        joined = ArrayWriter(self._folder / "columns.npy", CELL)
-        for column in self._columns.values():
-            _pad_column(column, count)
-            cells = column.read()
-            for start in range(0, count, _PIECE):
-                joined.append(cells[start : start + _PIECE])
-            disk.remove(column.path)
-        joined.finish((len(self._columns), count))
-        return {
-            name: sorted({Kind(kind).type_name for kind in self._kinds[name] if kind})
-            for name in self._columns
-        }
+_DECODED_BYTES = 4 << 20
+_KEPT_FIELDS = 8
+# As int64, the bits of the floats that an integer from 2**63 up can round to.
+_LEAST_ROUNDED, _MOST_ROUNDED = np.array([2.0**63, 2.0**64]).view(np.int64).tolist()
 
 
-def _pad_column(column: ArrayWriter, count: int) -> None:
-    while column.count < count:
-        column.append(np.zeros(min(_PIECE, count - column.count), CELL))
+class Layer:
+    """The files of one `MetadataWriter`. Its items are known by their places in it, which in a
+    segment's first layer are their ordinals."""
 
+    def __init__(
+        self,
+        files: Mapping[str, MappedFile],
+        folder: Path,
+        name: str,
+        columns: dict[str, list[str]],
+        count: int,
+    ) -> None:
+        self.files, self._folder = files, folder
+        self.name, self.columns, self.count = name, columns, count
+        self._stem = f"metadata{layer_suffix(name)}"
+        self._places = {column: place for place, column in enumerate(columns)}
+        self._decoded: dict[Field, Entries] = {}
+        self._decoded_types: dict[str, dict[Field, set[str]]] = {}
+        self.size = 0
+        if columns:
+            self._rows = Blobs(self._file, self._stem, count)
+            self._cell_file = self._file(f"columns{layer_suffix(name)}.npy")
+            self._cells = self._cell_file.array(CELL, (len(columns), count))
+            self.size = self._rows.mean_size * count
 
-class Metadata:
-    def __init__(self, map_file: Callable[[str], MappedFile], names: list[str], count: int) -> None:
-        self._rows = Blobs(map_file, "metadata", count)
-        self._file = map_file("columns.npy")
-        self._cells = self._file.array(CELL, (len(names), count))
-        self._places = {name: place for place, name in enumerate(names)}
-        self.mean_size = self._rows.mean_size
+    def _file(self, name: str) -> MappedFile:
+        if name not in self.files:
+            raise damaged(self._folder / name, "is not in the manifest")
+        return self.files[name]
 
-    def take(self, ordinals: Array) -> list[dict[str, Any]]:
-        rows = self._rows.take(ordinals)
+    @functools.cached_property
+    def ordinals(self) -> Array:
+        """The items of an update, ascending."""
+        file = self._file(f"{self._stem}_ordinals.npy")
+        ordinals = file.array("<u4", (self.count,))
+        if np.any(ordinals[1:] <= ordinals[:-1]):
+            raise damaged(file.path, "is out of order")
+        return ordinals
+
+    def find(self, ordinals: Array) -> tuple[Array, Array]:
+        """Which of those ordinals an update holds, and their places in it."""
+        places = self.ordinals.searchsorted(ordinals.astype(np.uint32)).clip(max=self.count - 1)
+        held = np.flatnonzero(self.ordinals[places] == ordinals)
+        return held, places[held]
+
+    def row_sizes(self, places: Array) -> Array:
+        if not self.columns:
+            return np.zeros(len(places), np.int64)
+        ends = self._file(f"{self._stem}_ends.npy")
+        ends.advise_rows(places, 8)
+        offsets = ends.array("<i8", (self.count + 1,))
+        return offsets[places + 1] - offsets[places]
+
+    def take(self, places: Array) -> list[dict[str, Any]]:
+        if not self.columns:
+            return [{} for _ in places]
+        rows = self._rows.take(places)
         try:
             return [unpack_row(row) for row in rows]
         except Exception as error:
             raise damaged(self._rows.path, "holds a row that can't be decoded") from error
 
-    def cells(self, name: str, start: int, stop: int) -> Array:
-        if name not in self._places:
-            return np.zeros(stop - start, CELL)
-        first = self._places[name] * self._cells.shape[1] + start
-        self._file.advise(HEADER_BYTES + first * CELL.itemsize, (stop - start) * CELL.itemsize)
-        return self._cells[self._places[name], start:stop]
+    def texts(self, field: Field, places: Array) -> list[str]:
+        """The values of items whose cells say that they are strings."""
+        texts = values_in(self.take(places), field)
+        if not all(isinstance(text, str) for text in texts):
+            raise damaged(self._cell_file.path, "does not agree with the rows")
+        return texts
+
+    def cells(self, field: Field, start: int, stop: int) -> Cells:
+        """A cell for each item from `start` to `stop`, of a field outside any list."""
+        if field.path or field.column not in self._places:
+            cells, entries = blank_cells(stop - start), self.entries(field, start, stop)
+            places = entries.owners.astype(np.int64) - start
+            cells.kinds[places], cells.values[places] = entries.cells
+            return cells
+        first = self._places[field.column] * self.count + start
+        self._cell_file.advise(HEADER_BYTES + first * CELL.itemsize, (stop - start) * CELL.itemsize)
+        stored = self._cells[self._places[field.column], start:stop]
+        return self._exact(field, stored, lambda found: start + found)
+
+    def cells_at(self, field: Field, places: Array) -> Cells:
+        """Like `cells`, for items anywhere."""
+        if field.column not in self._places:
+            return blank_cells(len(places))
+        if not field.path:
+            stored = self._cells[self._places[field.column]][places]
+            return self._exact(field, stored, places.__getitem__)
+        cells = blank_cells(len(places))
+        owners, inner = self._all_entries(field)
+        if len(owners):
+            found = owners.searchsorted(places.astype(np.uint32)).clip(max=len(owners) - 1)
+            held = owners[found] == places
+            cells.kinds[held], cells.values[held] = inner.at(found[held])
+        return cells
+
+    def _exact(self, field: Field, stored: Array, places_of: Callable[[Array], Array]) -> Cells:
+        """Format 1 rounded the cells of integers from 2**63 up, so those are read from the rows."""
+        cells = Cells(stored["kind"].copy(), stored["value"].copy())
+        if "number" in self.columns[field.column] and cells.values.max(initial=0) >= _LEAST_ROUNDED:
+            rounded = (cells.values >= _LEAST_ROUNDED) & (cells.values <= _MOST_ROUNDED)
+            found = np.flatnonzero(rounded & (cells.kinds == Kind.FLOAT.value))
+            rows = self.take(places_of(found))
+            cells.kinds[found], cells.values[found] = cells_of(values_in(rows, field))
+        return cells
+
+    @functools.cached_property
+    def _stored(self) -> StoredFields | None:
+        has_fields = f"{self._stem}_fields.npy" in self.files
+        return StoredFields(self._file, self._stem) if has_fields else None
+
+    @property
+    def stored_fields(self) -> dict[str, dict[Field, set[str]]]:
+        """What `fields` gives without decoding a row, by column."""
+        return self._stored.types if self._stored else {}
+
+    def fields(self, wanted: Field) -> dict[Field, set[str]]:
+        """The types of every field inside the column of `wanted`."""
+        column = wanted.column
+        if Kind.OTHER.type_name not in self.columns.get(column, ()):
+            return {}
+        if column in self.stored_fields:
+            return self.stored_fields[column]
+        if column not in self._decoded_types:
+            self._decode(wanted)
+        return self._decoded_types[column]
+
+    def entries(self, field: Field, start: int, stop: int) -> Entries:
+        """The values of a field inside a column, for the items from `start` to `stop`."""
+        if self._stored and field.column in self._stored.types:
+            return self._stored.entries(field, start, stop)
+        return self._all_entries(field).between(start, stop)
+
+    def _all_entries(self, field: Field) -> Entries:
+        if field not in self.fields(field):
+            return NO_ENTRIES
+        if self._stored and field.column in self._stored.types:
+            return self._stored.all_entries(field)
+        return self._decoded.get(field) or self._decode(field)[field]
+
+    def _decode(self, wanted: Field) -> dict[Field, Entries]:
+        """One pass over the rows gives a path's entries, in and outside lists, and all types."""
+        types: dict[Field, set[str]] = {}
+        pieces = {wanted._replace(in_list=in_list): [NO_ENTRIES] for in_list in (False, True)}
+        column, step = Field(wanted.column), _DECODED_BYTES // (self._rows.mean_size + 64) + 1
+        for start in range(0, self.count, step):
+            kinds = self.cells(column, start, min(start + step, self.count)).kinds
+            places = start + np.flatnonzero(kinds == Kind.OTHER.value)
+            outer = values_in(self.take(places), column)
+            found = flatten(wanted.column, outer, places.astype(np.uint32))
+            for field, (owners, values) in found.items():
+                cells = cells_of(values)
+                types.setdefault(field, set()).update(type_names(cells.kinds))
+                if field in pieces:
+                    pieces[field].append(Entries(owners, cells))
+        decoded = {field: Entries.joined(own) for field, own in pieces.items()}
+        # Replaced whole, since other threads may be reading it.
+        self._decoded = dict(list(self._decoded.items())[-_KEPT_FIELDS:]) | decoded
+        self._decoded_types[wanted.column] = types
+        return decoded
+
+
+class Metadata:
+    """Each key of an item is as the last layer that sets or removes it has it."""
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.layers = list(layers)
+        self.columns = {column for layer in layers for column in layer.columns}
+        self.mean_size = sum(layer.size for layer in layers) // layers[0].count
+
+    def take(self, ordinals: Array) -> list[dict[str, Any]]:
+        rows = self.layers[0].take(ordinals)
+        for layer in self.layers[1:]:
+            held, places = layer.find(ordinals)
+            for at, changes in zip(held.tolist(), layer.take(places), strict=True):
+                rows[at] = {k: v for k, v in (rows[at] | changes).items() if v is not None}
+        return rows
+
+    def _updates(self, column: str) -> Iterator[Layer]:
+        return (layer for layer in self.layers[1:] if column in layer.columns)
+
+    def scan(
+        self, column: str, start: int, stop: int, judge: Callable[[Layer, int, int], Array]
+    ) -> Array:
+        """For those ordinals, what `judge` says of each item in the layer that has its column."""
+        verdicts = judge(self.layers[0], start, stop)
+        for layer in self._updates(column):
+            first, last = layer.ordinals.searchsorted(np.array([start, stop], np.uint32)).tolist()
+            if first < last:
+                changed = layer.cells(Field(column), first, last).kinds != Kind.MISSING.value
+                ordinals = layer.ordinals[first:last][changed]
+                verdicts[ordinals - start] = judge(layer, first, last)[changed]
+        return verdicts
+
+    def cells_at(self, field: Field, ordinals: Array) -> Cells:
+        cells = self.layers[0].cells_at(field, ordinals)
+        for layer in self._updates(field.column):
+            held, places = layer.find(ordinals)
+            changed = layer.cells_at(Field(field.column), places).kinds != Kind.MISSING.value
+            held = held[changed]
+            cells.kinds[held], cells.values[held] = layer.cells_at(field, places[changed])
+        return cells

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
 import enum
 import struct
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 import xxhash
 
+from diskmips.kernels.interface import Array
 from diskmips.limits import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
 
 
@@ -22,12 +25,43 @@ class Kind(enum.IntEnum):
     STRING = 4
     DATE = 5
     OTHER = 6
+    UNSIGNED = 7
+    """An integer from 2**63 up."""
+    REMOVED = 8
+    """In an update, a key that was taken away. There, MISSING is a key that was left alone."""
 
     @property
     def type_name(self) -> str:
-        return "number" if self in (Kind.INTEGER, Kind.FLOAT) else self.name.lower()
+        return "number" if self in NUMBERS else self.name.lower()
 
 
+NUMBERS = (Kind.INTEGER, Kind.FLOAT, Kind.UNSIGNED)
+CELL = np.dtype([("kind", "u1"), ("value", "<i8")])
+
+
+class Cells(NamedTuple):
+    kinds: Array
+    values: Array
+
+    @property
+    def present(self) -> Array:
+        return (self.kinds != Kind.MISSING.value) & (self.kinds != Kind.REMOVED.value)
+
+    def at(self, places: Array | slice) -> Cells:
+        return Cells(self.kinds[places], self.values[places])
+
+
+def blank_cells(count: int) -> Cells:
+    return Cells(np.zeros(count, np.uint8), np.zeros(count, np.int64))
+
+
+def type_names(kinds: Array) -> set[str]:
+    found = map(Kind, np.flatnonzero(np.bincount(kinds)).tolist())
+    return {kind.type_name for kind in found if kind not in (Kind.MISSING, Kind.REMOVED)}
+
+
+_FLAT = frozenset({str, int, float, bool})
+_NUMERIC_KINDS = {int: Kind.INTEGER, float: Kind.FLOAT, bool: Kind.BOOLEAN}
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _MICROSECOND = dt.timedelta(microseconds=1)
 
@@ -66,7 +100,8 @@ def row_packer() -> Callable[[dict[str, Any]], bytes]:
     packer = msgpack.Packer(default=_extend, unicode_errors="surrogatepass")
 
     def pack(row: dict[str, Any]) -> bytes:
-        _check_nesting(row.values(), 1)
+        if not _FLAT.issuperset(map(type, row.values())):
+            _check_nesting(row.values(), 1)
         data = packer.pack(row) if row else b""
         if len(data) > MAX_METADATA_BYTES:
             raise ValueError(
@@ -97,6 +132,8 @@ def cell_of(value: Any) -> tuple[Kind, int]:
         return Kind.BOOLEAN, int(value)
     if isinstance(value, int) and -(1 << 63) <= value < 1 << 63:
         return Kind.INTEGER, value
+    if isinstance(value, int) and 0 < value < 1 << 64:
+        return Kind.UNSIGNED, value - (1 << 64)
     if isinstance(value, int | float):
         return Kind.FLOAT, struct.unpack("q", struct.pack("d", float(value)))[0]
     if isinstance(value, dt.date):
@@ -104,3 +141,31 @@ def cell_of(value: Any) -> tuple[Kind, int]:
         moment = moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)
         return Kind.DATE, (moment - _EPOCH) // _MICROSECOND
     return Kind.MISSING if value is None else Kind.OTHER, 0
+
+
+def cells_of(values: Sequence[Any]) -> Cells:
+    """`cell_of` for many values, with those of each type converted together."""
+    cells, types = blank_cells(len(values)), set(map(type, values))
+    if len(types) == 1:
+        cells.kinds[:], cells.values[:] = _cells_of_type(values, types.pop())
+        return cells
+    for own_type in types - {type(None)}:
+        places = [place for place, value in enumerate(values) if type(value) is own_type]
+        own = [values[place] for place in places]
+        cells.kinds[places], cells.values[places] = _cells_of_type(own, own_type)
+    return cells
+
+
+def _cells_of_type(values: Sequence[Any], own_type: type) -> tuple[Any, Any]:
+    if own_type in (list, dict, bytes, type(None)):
+        return cell_of(values[0])
+    # Only a lone surrogate or an integer beyond int64 raises.
+    with contextlib.suppress(UnicodeEncodeError, OverflowError):
+        if own_type is str:
+            hashes = map(xxhash.xxh3_64_intdigest, map(str.encode, values))
+            return Kind.STRING, np.fromiter(hashes, np.uint64, len(values)).view(np.int64)
+        if own_type in _NUMERIC_KINDS:
+            numbers = np.array(values, np.float64 if own_type is float else np.int64)
+            return _NUMERIC_KINDS[own_type], numbers.view(np.int64)
+    kinds, cells = np.array(list(map(cell_of, values)), np.int64).T
+    return kinds, cells

@@ -21,12 +21,12 @@ from diskmips.kernels.interface import (
     blocks_for,
     width_of,
 )
-from diskmips.storage.arrays import MappedFile, damaged
+from diskmips.storage.arrays import HEADER_BYTES, MappedFile, damaged
 from diskmips.storage.checksums import map_checked
 from diskmips.storage.deletions import Deletions
 from diskmips.storage.ids import IdColumn, IdLookup
 from diskmips.storage.manifest import SEGMENTS, Manifest, SegmentRecord
-from diskmips.storage.metadata import Metadata
+from diskmips.storage.metadata import Layer, Metadata
 
 # What a query reads from end to end. Everything else is read at scattered places.
 _READ_WHOLE = ("directory.npy", "centroids.npy", "statistics.npy", "codes.npy", "order.npy")
@@ -48,10 +48,11 @@ class Segment:
         count = record.count
         self.ids = IdColumn(self.file, manifest.id_type, count, record.first_id)
         self.lookup = IdLookup(self.file, self.ids)
-        self.metadata = Metadata(self.file, list(record.columns), count) if record.columns else None
+        self.metadata = Metadata([Layer(self.files, self.folder, "", record.columns, count)])
         self._rows = self.file("rows.npy").array("<u4", (count,))
         self._arrays = self._kernel_arrays(manifest)
         self._load_deletions()
+        self._load_updates({})
 
     def file(self, name: str) -> MappedFile:
         if name not in self.files:
@@ -90,13 +91,25 @@ class Segment:
             self.files = {**self.files, record.deletions.name: file}
             self.deletions = Deletions.load(file, record.count, record.deleted)
 
+    def _load_updates(self, known: dict[str, Layer]) -> None:
+        layers = self.metadata.layers[:1]
+        for name, items, columns, records in self.record.updates:
+            layer = known.get(name)
+            if layer is None:
+                files = {file.name: map_checked(self.folder, file) for file in records}
+                layer = Layer(files, self.folder, name, columns, items)
+            layers.append(layer)
+            self.files = {**self.files, **layer.files}
+        self.metadata = Metadata(layers)
+
     def updated(self, record: SegmentRecord) -> Segment:
-        """The same sealed files, under a later record's deletions and calibration."""
+        """The same sealed files, under a later record's deletions, updates and calibration."""
         if record == self.record:
             return self
         later = copy.copy(self)
         later.record, later.files = record, {f.name: self.files[f.name] for f in record.files}
         later._load_deletions()
+        later._load_updates({layer.name: layer for layer in self.metadata.layers[1:]})
         return later
 
     @property
@@ -118,6 +131,16 @@ class Segment:
     def rows_of(self, ordinals: Array) -> Array:
         return self._inside("rows.npy", self._rows, ordinals)
 
+    def rows_among(self, start: int, chosen: Array) -> Array:
+        """The rows of the ordinals from `start` on whose flag is set. It suits a scan."""
+        places = np.flatnonzero(chosen)
+        if len(places) > 16:
+            self.files["rows.npy"].advise(HEADER_BYTES + 4 * start, 4 * len(chosen))
+        rows = self._rows[start : start + len(chosen)].take(places).astype(np.int64)
+        if rows.max(initial=0) >= self.record.count:
+            raise damaged(self.folder / "rows.npy", "points outside the segment")
+        return rows
+
     def ordinals_of(self, rows: Array) -> Array:
         return self._inside("ordinals.npy", self._arrays.ordinals, rows)
 
@@ -127,12 +150,12 @@ class Segment:
         return vectors[rows].astype(np.float32, copy=False)
 
     def metadata_at(self, ordinals: Array) -> list[dict[str, Any]]:
-        return self.metadata.take(ordinals) if self.metadata else [{} for _ in ordinals]
+        return self.metadata.take(ordinals)
 
     def live_items(self, batch_bytes: int, *, in_file_order: bool = False) -> Iterator[Batch]:
         """In order of arrival, or in the order that reads the vectors fastest."""
         count, dim = self._arrays.vectors.shape
-        extras = self.ids.mean_size + (self.metadata.mean_size if self.metadata else 0)
+        extras = self.ids.mean_size + self.metadata.mean_size
         size = batch_bytes // (4 * dim + 8 * extras + 64) + 1
         for start in range(0, count, size):
             places = np.arange(start, min(start + size, count))
@@ -141,6 +164,6 @@ class Segment:
             rows = rows[live]
             if len(rows):
                 ordinals = self.ordinals_of(rows) if in_file_order else places[live]
-                metadata = self.metadata_at(ordinals) if self.metadata else None
+                metadata = self.metadata_at(ordinals) if self.metadata.columns else None
                 ids = self.ids.take(ordinals)
                 yield Batch(self.vectors_at(rows), ids, metadata, str(self.folder), start)

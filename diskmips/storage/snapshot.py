@@ -17,6 +17,7 @@ from diskmips.progress import stage
 from diskmips.storage import disk
 from diskmips.storage.arrays import MappedFile
 from diskmips.storage.checksums import check_contents, map_checked
+from diskmips.storage.columns import Columns
 from diskmips.storage.ids import hash_ids
 from diskmips.storage.manifest import (
     ARRAYS,
@@ -89,14 +90,14 @@ class Snapshot:
         record = self.manifest.queries
         return self._arrays[record].array("<f4", (-1, self.manifest.dim)) if record else None
 
+    @functools.cached_property
+    def schema(self) -> Columns:
+        return Columns.of(self.segments, self.manifest.past_fields)
+
     @property
     def columns(self) -> dict[str, list[str]]:
         """The types of value in each metadata column."""
-        types: dict[str, set[str]] = {}
-        for record in self.manifest.segments:
-            for name, found in record.columns.items():
-                types.setdefault(name, set()).update(found)
-        return {name: sorted(found) for name, found in types.items()}
+        return self.schema
 
     def locate(self, ids: Ids) -> Iterator[Located]:
         """An id is live in one segment at most."""

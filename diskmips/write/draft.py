@@ -15,12 +15,13 @@ import numpy as np
 from diskmips.errors import DuplicateIdError, InputError, StorageError
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import as_list, type_of
-from diskmips.kernels.interface import width_of
+from diskmips.kernels.interface import Array, width_of
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage import disk
 from diskmips.storage.checksums import check_contents, seal_file
 from diskmips.storage.ids import IdColumn
+from diskmips.storage.manifest import FORMAT_VERSION
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 from diskmips.storage.transaction import Transaction, unique_name
@@ -34,7 +35,7 @@ _LARGEST_ID = (1 << 63) - 1
 class Draft:
     def __init__(self, transaction: Transaction, snapshot: Snapshot, settings: Settings) -> None:
         self.transaction, self.snapshot, self.settings = transaction, snapshot, settings
-        self._committed = snapshot.manifest
+        self._committed, self._committed_columns = snapshot.manifest, snapshot.schema
 
     def change(self, segments: Sequence[Segment] | None = None, **fields: Any) -> None:
         """Replace the segments, other fields of the manifest, or both."""
@@ -58,14 +59,17 @@ class Draft:
                 self.delete(ids for _, ids in segment.ids.pieces(self.settings.memory // 8))
             self.change([*self.snapshot.segments, segment])
             written.append(segment)
-        # Such segments could never be merged.
+        self.check_column_count()
+        return written
+
+    def check_column_count(self) -> None:
+        """Segments with more columns between them than the limit could never be merged."""
         if len(self.snapshot.columns) > MAX_METADATA_COLUMNS:
             raise InputError(
                 f"With these items the index would have {len(self.snapshot.columns):,} metadata "
                 f"columns, and the limit is {MAX_METADATA_COLUMNS:,}. Put rare keys inside one "
                 "nested value."
             )
-        return written
 
     def _check_fit(self, first: Batch, replacing: bool) -> None:
         manifest, dim = self.snapshot.manifest, first.vectors.shape[1]
@@ -133,13 +137,15 @@ class Draft:
 
     def delete(self, pieces: Iterator[Ids]) -> int:
         """Returns how many of the ids were there."""
+        located = (part for ids in pieces for part in self.snapshot.locate(ids))
+        return self.delete_rows((part.segment, part.rows) for part in located)
+
+    def delete_rows(self, pieces: Iterator[tuple[Segment, Array]]) -> int:
+        """Returns how many of the rows were live."""
         deletions = {segment: segment.deletions for segment in self.snapshot.segments}
-        for ids in pieces:
-            for segment, _, _, rows in self.snapshot.locate(ids):
-                rows = np.unique(rows)
-                deletions[segment] = deletions[segment].plus(
-                    rows[~deletions[segment].contains(rows)]
-                )
+        for segment, rows in pieces:
+            rows = np.unique(rows)
+            deletions[segment] = deletions[segment].plus(rows[~deletions[segment].contains(rows)])
         kept, before = [], self.snapshot.count
         for segment, marked in deletions.items():
             if marked.deleted == segment.record.deleted:
@@ -180,6 +186,8 @@ class Draft:
         """Writes nothing to an index that exists and has not changed."""
         manifest = self.snapshot.manifest
         if manifest != self._committed or not manifest.generation:
+            past = self._committed_columns.left_behind(self.snapshot.schema)
+            manifest = replace(manifest, past_fields=past, version=FORMAT_VERSION)
             manifest = self.transaction.commit(manifest)
             self.snapshot = self.snapshot.successor(manifest, self.snapshot.segments)
         else:

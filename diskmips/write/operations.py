@@ -71,7 +71,7 @@ def add(draft: Draft, source: Source, *, replacing: bool = False) -> list[Segmen
 
 def compact(draft: Draft) -> None:
     records = draft.snapshot.manifest.segments
-    if not is_compact(records):
+    if not is_compact(records) or any(record.updates for record in records):
         draft.merge({record.name for record in records})
 
 

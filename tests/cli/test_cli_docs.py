@@ -27,6 +27,7 @@ def flags_in(text):
 @pytest.mark.parametrize("name", PROGRAM.commands)
 def test_every_flag_is_documented_with_its_command(name):
     text = SECTIONS[name] + SECTIONS["All commands"] + SECTIONS["Reading files"]
+    text += SECTIONS["Conditions"]
     assert flags_of(PROGRAM.commands[name]) <= flags_in(text)
     assert f"diskmips {name} " in SECTIONS[name]
 

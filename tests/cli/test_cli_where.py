@@ -12,6 +12,8 @@ ROWS = [
     {"genre": "", "big": 2**53 + 1, "mixed": 1},
     {"genre": "rock and roll", "big": 2**53},
 ]
+ROWS[0] |= {"tags": ["live", "mono"]}
+ROWS[1] |= {"tags": ["mono"], "info": {"year": 1970}}
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +38,13 @@ def command(index, conditions):
         (["year>1900", "year>1990", "year>1950"], [2]),
         (["year<3000", "year<1990"], [0]),
         (["genre=1990"], [2]),
+        (["genre<>jazz"], [1, 2, 3, 4]),
+        (["genre='=x'"], []),
+        (["year='1989'"], [0]),
+        (["tags contains live"], [0]),
+        (["tags contains any live,mono"], [0, 1]),
+        (["tags contains all live,mono"], [0]),
+        (["info.year<1980"], [1]),
         (["genre=rock, indie"], [1]),
         (["genre=rock and roll"], [4]),
         (["genre=''"], [3]),
@@ -70,7 +79,13 @@ def test_conditions(cli, index, conditions, expected):
         (["genre=jazz and year>1990"], 2, "several conditions"),
         (["genre=jazz,year=1990"], 2, "several conditions"),
         (["genre is jazz"], 2, "only 'missing'"),
-        (["mixed>1", "mixed>a"], 2, "different types"),
+        (["year=>1990"], 2, "no operator that is known"),
+        (["genre!==rock"], 2, "no operator that is known"),
+        (["genre=<rock"], 2, "no operator that is known"),
+        (["genre~=rock"], 2, "no operator that is known"),
+        (["genre = = rock"], 2, "no operator that is known"),
+        (["genre=jazz or not (year>1990)"], 2, "--filter"),
+        (["genre>1990"], 0, "compared with it as text"),
         (["yaer>1990"], 1, "Did you mean 'year'"),
         (["year=nan"], 1, "holds numbers"),
         (["live=1"], 1, "true or false"),
@@ -79,3 +94,22 @@ def test_conditions(cli, index, conditions, expected):
 )
 def test_mistakes(cli, index, conditions, code, message):
     assert message in cli(command(index, conditions), code=code).err
+
+
+def test_filter_goes_with_where_and_is_judged_before_the_index(cli, index):
+    both = ["--filter", "live or not (tags contains 'mono')", "--where", "year<2000"]
+    assert cli(["query", index, "--vector", "1", *both]).ids == [[0]]
+    assert "year >>>=> 1" in cli(["count", "nowhere", "--filter", "year => 1"], code=2).err
+
+
+def test_count_ids_and_delete(cli):
+    names = ["7", "a\nb", " c", "d"]
+    diskmips.build("own.dmips", np.eye(4), ids=names, metadata={"stock": [0, 0, 0, 5]})
+    assert cli("count own.dmips --where stock=0").out == "3\n"
+    assert cli("ids own.dmips --where stock=5 --format text").out == "d\n"
+    listed = cli("ids own.dmips --filter 'stock < 1'").out.encode()
+    assert [row["id"] for row in cli("get own.dmips --ids -", stdin=listed).rows] == names[:3]
+    for wrong in ("--filter ''", "--where ''", "d --where stock=0", ""):
+        cli(f"delete own.dmips {wrong}", code=2)
+    assert "Deleted 3 items" in cli("delete own.dmips --where stock=0").err
+    assert cli("count own.dmips").out == "1\n"

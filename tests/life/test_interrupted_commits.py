@@ -150,7 +150,7 @@ def test_a_kill_at_any_step_leaves_one_whole_state(tmp_path, kind, scheme):
         assert not garbage(trial.path)
 
 
-@pytest.mark.parametrize("kind", ["build", "delete"])
+@pytest.mark.parametrize("kind", ["build", "delete", "update"])
 def test_ctrl_c_at_any_operation_before_the_commit_leaves_nothing(tmp_path, kind):
     trial = Trial(tmp_path, kind, "learned")
     for step in range(trial.commit_point + 1):
@@ -186,3 +186,8 @@ def test_writes_that_the_system_cuts_short_leave_the_old_state(tmp_path, kind, s
 def test_the_merging_add_merges(tmp_path):
     trial = Trial(tmp_path, "merging add", "learned")
     assert len(read_manifest(trial.path).segments) < len(read_manifest(trial.original).segments)
+
+
+def test_the_merging_update_merges(tmp_path):
+    trial = Trial(tmp_path, "merging update", "learned")
+    assert [update.items for update in read_manifest(trial.path).segments[0].updates] == [3]

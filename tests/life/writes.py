@@ -82,6 +82,7 @@ class Write(NamedTuple):
     new: dict
     old: dict | None = OLD
     small_segments: int = 1
+    earlier_updates: int = 0
 
     def prepare(self, path, scheme):
         if self.old:
@@ -89,6 +90,16 @@ class Write(NamedTuple):
                 for ids in np.array_split(list(_SECOND), self.small_segments):
                     index.add(**arguments({id_: _SECOND[id_] for id_ in ids.tolist()}))
                 index.delete(["item-0"])
+                for _ in range(self.earlier_updates):
+                    index.update("item-1", {"version": 0})
+
+
+_RELABELLED = ["item-1", "item-2", "item-3", "item-44"]
+_LABELS = {"version": None, "tags": [["new"]] * 4}
+
+
+def _relabelled():
+    return OLD | {id_: (OLD[id_][0], {"tags": ["new"]}) for id_ in _RELABELLED}
 
 
 def _build(overwrite):
@@ -108,6 +119,11 @@ WRITES = {
     "upsert": Write(_call("upsert", **arguments(_CHANGED)), OLD | _CHANGED),
     "merging add": Write(_call("add", **arguments(_FRESH)), OLD | _FRESH, small_segments=4),
     "delete": Write(_call("delete", ids=_DOOMED), without(OLD, _DOOMED)),
+    "delete where": Write(_call("delete", where="version = 1"), without(OLD, _SECOND)),
+    "update": Write(_call("update", ids=_RELABELLED, metadata=_LABELS), _relabelled()),
+    "merging update": Write(
+        _call("update", ids=_RELABELLED, metadata=_LABELS), _relabelled(), earlier_updates=1
+    ),
     "compact": Write(_call("compact"), OLD),
     "tune": Write(_call("tune", queries=factors(5, DIM)), OLD),
 }

@@ -6,14 +6,18 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import diskmips
 
 PAGE = Path(__file__).parents[2] / "docs" / "python.md"
 
 
-def test_the_examples_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["python.md", "conditions.md"])
+def test_the_examples_run(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    failed, attempted = doctest.testfile(str(PAGE), module_relative=False, encoding="utf-8")
+    page = str(PAGE.with_name(name))
+    failed, attempted = doctest.testfile(page, module_relative=False, encoding="utf-8")
     assert attempted and not failed
 
 

@@ -94,6 +94,7 @@ def records(request, tmp_path_factory):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::diskmips.ConditionWarning")
 def test_where(records, where, ids):
     assert records.search([-1], where=where).ids.tolist() == ids
 
@@ -106,11 +107,11 @@ def test_where(records, where, ids):
         ({"year": "1959"}, InputTypeError, r"string '1959'.*year \(number\)"),
         ({"genre": {"in": ["jazz", 5]}}, InputTypeError, r"number 5.*genre \(string\)"),
         ({"stock": 1}, InputTypeError, r"stock \(boolean\)"),
-        ({"tags": "a"}, InputTypeError, r"tags \(other\)"),
+        ({"tags": "a"}, InputTypeError, "holds lists.*'contains'"),
         ({"genre": ["jazz"]}, InputTypeError, r"\{'in': \[\.\.\.\]\}"),
         ({"genre": {"in": "jazz"}}, InputTypeError, "takes a list"),
         ({"added": "last week"}, InputTypeError, "like 2024-12-31"),
-        ({"year": {"$gte": 1}}, InputError, "operators are: ==, !=, <"),
+        ({"year": {"=>": 1}}, InputError, "operators are: ==, !=, <"),
         ({"year": {"<": None}}, InputTypeError, "needs a value"),
         ({"year": {}}, InputError, "is empty"),
         ({"year": 10**400}, InputError, "too large"),

@@ -207,11 +207,31 @@ def test_ids_metadata_deletions_and_checksums(index_path, id_type, deleted):
         assert (len(data), xxhash.xxh3_64_intdigest(data)) == (size, checksum)
 
 
+def test_fields_and_updates(index_path):
+    rows = [{"tags": [5, 6]}, {"info": {"year": 7}, "price": 1}, {"tags": [8]}]
+    index = diskmips.build(index_path, VECTORS[:3], metadata=rows)
+    index.update([2, 1], [{"stock": 4}, {"price": None}])
+    plain = Plain(index_path)
+    assert msgpack.unpackb(plain["metadata_fields"].tobytes()) == {
+        "tags": [["", True, 3, ["number"]]],
+        "info": [[".year", False, 1, ["number"]]],
+    }
+    assert plain["metadata_owners"].tolist() == [0, 0, 2, 1]
+    assert plain["metadata_values"].tolist() == [5, 6, 8, 7]
+
+    ((name, items, columns, _),) = plain.record["updates"]
+    assert (items, plain[f"metadata-{name}_ordinals"].tolist()) == (2, [1, 2])
+    changes = list(map(msgpack.unpackb, plain.blobs(f"metadata-{name}")))
+    assert changes == [{"price": None}, {"stock": 4}]
+    cells = dict(zip(columns, plain[f"columns-{name}"].tolist(), strict=True))
+    assert cells == {"price": [(8, 0), (0, 0)], "stock": [(0, 0), (1, 4)]}
+
+
 @pytest.mark.parametrize("scheme", ["learned", "range-lsh"])
 def test_the_page_names_every_file_and_field_and_its_example_runs(
     index_path, scheme, monkeypatch, capsys
 ):
-    diskmips.build(index_path, np.eye(3), ids=list("abc"), metadata={"x": [1, 2, 3]}, scheme=scheme)
+    diskmips.build(index_path, np.eye(3), ids=list("abc"), metadata={"x": [1, 2, [3]]}, scheme=scheme)
     plain = Plain(index_path)
     for name in [*plain.manifest, *plain.record, *(file.name for file in plain.folder.iterdir())]:
         assert f"`{name}`" in PAGE
