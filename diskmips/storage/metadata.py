@@ -29,9 +29,7 @@ from diskmips.storage.metadata_values import (
     type_names,
     unpack_row,
 )
-from diskmips.storage.metadata_writer import MetadataWriter, layer_suffix
-
-__all__ = ["Layer", "Metadata", "MetadataWriter"]
+from diskmips.storage.metadata_writer import layer_suffix
 
 _DECODED_BYTES = 4 << 20
 _KEPT_FIELDS = 8
@@ -208,6 +206,9 @@ class Metadata:
         self.layers = list(layers)
         self.columns = {column for layer in layers for column in layer.columns}
         self.mean_size = sum(layer.size for layer in layers) // layers[0].count
+
+    def __bool__(self) -> bool:
+        return bool(self.columns)
 
     def take(self, ordinals: Array) -> list[dict[str, Any]]:
         rows = self.layers[0].take(ordinals)

@@ -152,18 +152,20 @@ class Segment:
     def metadata_at(self, ordinals: Array) -> list[dict[str, Any]]:
         return self.metadata.take(ordinals)
 
-    def live_items(self, batch_bytes: int, *, in_file_order: bool = False) -> Iterator[Batch]:
-        """In order of arrival, or in the order that reads the vectors fastest."""
-        count, dim = self._arrays.vectors.shape
+    def batch_rows(self, batch_bytes: int) -> int:
+        """How many items, with their ids and metadata, make a batch of that size."""
         extras = self.ids.mean_size + self.metadata.mean_size
-        size = batch_bytes // (4 * dim + 8 * extras + 64) + 1
+        return batch_bytes // (4 * self._arrays.vectors.shape[1] + 8 * extras + 64) + 1
+
+    def live_items(self, batch_bytes: int) -> Iterator[Batch]:
+        """In order of arrival."""
+        count, size = self.record.count, self.batch_rows(batch_bytes)
         for start in range(0, count, size):
-            places = np.arange(start, min(start + size, count))
-            rows = places if in_file_order else self.rows_of(places)
+            ordinals = np.arange(start, min(start + size, count))
+            rows = self.rows_of(ordinals)
             live = ~self.deletions.contains(rows)
-            rows = rows[live]
+            rows, ordinals = rows[live], ordinals[live]
             if len(rows):
-                ordinals = self.ordinals_of(rows) if in_file_order else places[live]
-                metadata = self.metadata_at(ordinals) if self.metadata.columns else None
+                metadata = self.metadata_at(ordinals) if self.metadata else None
                 ids = self.ids.take(ordinals)
                 yield Batch(self.vectors_at(rows), ids, metadata, str(self.folder), start)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import errno
 import functools
 import itertools
-import shutil
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from diskmips.errors import DuplicateIdError, InputError, StorageError
+from diskmips.errors import DuplicateIdError, InputError
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import as_list, type_of
-from diskmips.kernels.interface import Array, width_of
+from diskmips.kernels.interface import Array
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage import disk
@@ -24,7 +22,9 @@ from diskmips.storage.ids import IdColumn
 from diskmips.storage.manifest import FORMAT_VERSION
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
-from diskmips.storage.transaction import Transaction, unique_name
+from diskmips.storage.transaction import SPILL, Transaction, unique_name
+from diskmips.write import space
+from diskmips.write.arrival_order import items_by_arrival
 from diskmips.write.id_lookup import given_twice, show_id
 from diskmips.write.segment_writer import write_segments
 from diskmips.write.settings import Settings
@@ -50,7 +50,10 @@ class Draft:
             return []
         self._check_fit(first, replacing)
         self.change(id_type="int" if first.ids is None else type_of(first.ids))
-        self._check_space(source.count)
+        need = space.to_insert(
+            self.snapshot.manifest, source.count or 0, first, self.settings.memory
+        )
+        need.check(self.snapshot.root)
         batches = map(self._prepared, itertools.chain([first], source.batches))
         written: list[Segment] = []
         check = functools.partial(self.refuse_known, written=written, replacing=replacing)
@@ -81,26 +84,14 @@ class Draft:
         if first.ids is not None and manifest.id_type not in (None, type_of(first.ids)):
             raise InputError(f"This index's ids are of type {manifest.id_type}. Convert the ids.")
 
-    def has_room(self, count: int) -> bool:
-        return self._space_for(count) <= shutil.disk_usage(self.snapshot.root).free
+    def can_merge(self, names: Collection[str]) -> bool:
+        """Whether the disk has room to rewrite those segments."""
+        return self._merge_need(names).fits(self.snapshot.root)
 
-    def _space_for(self, count: int) -> int:
+    def _merge_need(self, names: Collection[str]) -> space.Need:
         manifest = self.snapshot.manifest
-        raw = count * manifest.dim * np.dtype(manifest.dtype).itemsize
-        learned = manifest.scheme["name"] == "learned"
-        buckets = width_of(manifest.dim) // 2 + 4 if learned else 4 * manifest.scheme["tables"]
-        return raw + count * (buckets + 8) + min(raw, self.settings.memory)
-
-    def _check_space(self, count: int | None) -> None:
-        if count and not self.has_room(count):
-            root = self.snapshot.root
-            error = StorageError(
-                f"Writing {count:,} items needs about {self._space_for(count) / 1e6:,.1f} MB, and "
-                f"the disk of {root} has {shutil.disk_usage(root).free / 1e6:,.1f} MB free. "
-                "Nothing was changed. Free some space and try again."
-            )
-            error.errno = errno.ENOSPC
-            raise error
+        records = (record for record in manifest.segments if record.name in names)
+        return space.to_merge(manifest, records, self.settings.memory)
 
     def _prepared(self, batch: Batch) -> Batch:
         manifest, ids = self.snapshot.manifest, batch.ids
@@ -168,7 +159,7 @@ class Draft:
             return
         merged = [s for s in self.snapshot.segments if s.record.name in names]
         live = sum(segment.record.live for segment in merged)
-        self._check_space(live)
+        self._merge_need(names).check(self.snapshot.root)
         self.change([s for s in self.snapshot.segments if s.record.name not in names])
         batches = itertools.chain.from_iterable(map(self._items_of, merged))
         written = list(write_segments(self.snapshot, batches, self.settings, live))
@@ -178,9 +169,7 @@ class Draft:
         # Otherwise damage would be copied, and sealed under a fresh checksum.
         for record in segment.record.all_files:
             check_contents(segment.files[record.name], record)
-        # The order of arrival keeps consecutive ids so, but reads at random.
-        large = segment.arrays.vectors.nbytes > self.settings.memory
-        return segment.live_items(self.settings.batch_bytes, in_file_order=large)
+        return items_by_arrival(segment, self.snapshot.root / SPILL, self.settings)
 
     def commit(self) -> Snapshot:
         """Writes nothing to an index that exists and has not changed."""

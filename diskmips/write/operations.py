@@ -61,10 +61,9 @@ def changing(snapshot: Snapshot, settings: Settings) -> Iterator[Draft]:
 def add(draft: Draft, source: Source, *, replacing: bool = False) -> list[Segment]:
     """Returns the segments as first written, whether or not they were then merged."""
     written = draft.insert(source, replacing=replacing)
-    records = draft.snapshot.manifest.segments
-    due = due_for_merging(records)
+    due = due_for_merging(draft.snapshot.manifest.segments)
     # Merging can wait, and a small add should not fail for want of room for a large merge.
-    if written and due and draft.has_room(sum(r.live for r in records if r.name in due)):
+    if written and due and draft.can_merge(due):
         draft.merge(due)
     return written
 

@@ -15,8 +15,7 @@ from diskmips.errors import StorageError
 from diskmips.items.batch import Batch
 from diskmips.kernels.interface import width_of
 from diskmips.storage.manifest import Manifest, SegmentRecord
-from diskmips.storage.metadata import CELL
-from diskmips.storage.metadata_values import row_packer
+from diskmips.storage.metadata_values import CELL, row_packer
 
 _SAMPLED_ROWS = 256
 # A value of any length has its end recorded, and an id that is stored has a key in the lookup.

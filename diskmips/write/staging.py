@@ -16,7 +16,7 @@ from diskmips.storage import disk
 from diskmips.storage.arrays import ArrayWriter
 from diskmips.storage.ids import IdWriter
 from diskmips.storage.manifest import Manifest
-from diskmips.storage.metadata import MetadataWriter
+from diskmips.storage.metadata_writer import MetadataWriter
 from diskmips.write.settings import Settings
 
 TAG = np.dtype([("norm", "<f8"), ("ordinal", "<u4"), ("cell", "<u4")])

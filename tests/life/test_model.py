@@ -163,10 +163,23 @@ class Life(RuleBasedStateMachine):
 )
 def test_an_index_agrees_with_a_dict(scheme, id_type):
     reached = set()
+    # One set life first, so that what is covered does not rest on the draw.
+    life = Life(scheme, id_type, reached)
+    for step, *arguments in [
+        (life.upsert, 2_049, 1),
+        (life.add, 40, 3, False),
+        (life.update, 0.05, 0, 4),
+        (life.delete_where, 2),
+        (life.search, 10, 5, True),
+        (life.compact,),
+    ]:
+        step(*arguments)
+        life.agrees_with_the_dict()
+    life.teardown()
     run_state_machine_as_test(
         lambda: Life(scheme, id_type, reached),
         settings=settings(
-            max_examples=5, stateful_step_count=16, suppress_health_check=list(HealthCheck)
+            max_examples=4, stateful_step_count=16, suppress_health_check=list(HealthCheck)
         ),
     )
     assert reached == {"buckets", "deletions across segments", "updates", "deletes by condition"}

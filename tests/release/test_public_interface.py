@@ -3,8 +3,10 @@
 Its lines are facts that callers rely on. Run this file as a script to add the new ones.
 """
 
+import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import diskmips
@@ -60,8 +62,21 @@ def facts():
     return {*python_facts(), *command_facts()}
 
 
+def is_relaxed(fact, current):
+    """An argument that callers had to give may gain a default."""
+    if match := re.fullmatch(r"(.+ needs )(\[.*\])", fact):
+        now = [
+            ast.literal_eval(x.removeprefix(match[1])) for x in current if x.startswith(match[1])
+        ]
+        return any(set(needed) <= set(ast.literal_eval(match[2])) for needed in now)
+    match = re.fullmatch(r"(.+ takes \w+)( at \d+| by keyword)", fact)
+    return match and any(x.startswith(f"{match[1]}=") and x.endswith(match[2]) for x in current)
+
+
 def test_nothing_public_has_changed_or_gone():
-    assert sorted(set(PINNED.read_text().splitlines()) - facts()) == []
+    current = facts()
+    gone = set(PINNED.read_text().splitlines()) - current
+    assert sorted(fact for fact in gone if not is_relaxed(fact, current)) == []
 
 
 def test_everything_public_is_pinned():

@@ -23,8 +23,8 @@ class Plain:
 
     def __init__(self, root):
         envelope = msgpack.unpackb((root / "manifest.msgpack").read_bytes())
-        assert envelope["format_version"] == 1
-        assert envelope["checksum"] == xxhash.xxh3_64_intdigest(envelope["body"], seed=1)
+        assert envelope["format_version"] == 2
+        assert envelope["checksum"] == xxhash.xxh3_64_intdigest(envelope["body"], seed=2)
         self.manifest = msgpack.unpackb(envelope["body"])
         (self.record,) = self.manifest["segments"]
         self.folder = root / "segments" / self.record["name"]
@@ -231,7 +231,9 @@ def test_fields_and_updates(index_path):
 def test_the_page_names_every_file_and_field_and_its_example_runs(
     index_path, scheme, monkeypatch, capsys
 ):
-    diskmips.build(index_path, np.eye(3), ids=list("abc"), metadata={"x": [1, 2, [3]]}, scheme=scheme)
+    diskmips.build(
+        index_path, np.eye(3), ids=list("abc"), metadata={"x": [1, 2, [3]]}, scheme=scheme
+    )
     plain = Plain(index_path)
     for name in [*plain.manifest, *plain.record, *(file.name for file in plain.folder.iterdir())]:
         assert f"`{name}`" in PAGE
