@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.errors import DuplicateIdError
+from diskmips.items.hints import hint
 from diskmips.items.ids import as_list
 from diskmips.kernels.interface import Array
 from diskmips.progress import stage
@@ -55,5 +56,6 @@ def _check_distinct(ids: IdColumn, suspects: Array) -> None:
 def given_twice(value: int | str, first_row: int, second_row: int) -> DuplicateIdError:
     return DuplicateIdError(
         f"The id {show_id(value)} is given twice, in rows {first_row} and {second_row} of the "
-        "input. Give each item its own id."
+        "input. Give each item its own id, or take the ids from another column with "
+        f"{hint('id_column')}."
     )
