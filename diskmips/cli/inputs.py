@@ -1,19 +1,17 @@
 """Ids and vectors from the command line and from files, in the form that the library takes."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from diskmips.cli.parameters import UsageError
+from diskmips.cli.terminal import counted
 from diskmips.errors import InputError
-from diskmips.formats.sources import read_id_pairs, read_ids
+from diskmips.formats.id_sources import read_id_lists
+from diskmips.formats.sources import read_ids, with_id_type
 from diskmips.formats.text.vector_text import parse_cells
 from diskmips.index import Index
-from diskmips.items.batch import Ids, IdType, Source, put_back
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.hints import warn
 from diskmips.items.ids import (
     as_ids,
     as_list,
@@ -21,7 +19,12 @@ from diskmips.items.ids import (
     spells_integer,
     type_of,
 )
+from diskmips.items.packed_lists import PackedLists
 from diskmips.write.id_lookup import show_id
+
+__all__ = ["with_id_type"]
+
+_CHECKED_IDS = 1000
 
 
 def typed_ids(index: Index, texts: Sequence[str]) -> Ids:
@@ -49,27 +52,34 @@ def parse_vectors(texts: Sequence[str]) -> Any:
     return parse_cells(texts, None, "--vector", lambda row: f"--vector number {row + 1}")
 
 
-def with_id_type(source: Source) -> tuple[Source, IdType | None]:
-    """The source, still unread, and the type of its own ids if it has any."""
-    head = list(islice(source.batches, 1))
-    id_type = type_of(head[0].ids) if head and head[0].ids is not None else None
-    return replace(source, batches=put_back(head, source.batches)), id_type
+def id_lists(index: Index, path: str | None, query_type: IdType) -> Ids | PackedLists | None:
+    """The file of `--exclude` or `--allow`: ids for all queries, or a list for each."""
+    if path is None:
+        return None
+    # An index that never held an item has no id type, and any id can be read as a string.
+    lists = read_id_lists(path, index.id_type or "str", query_type, index.__contains__)
+    # Pairs with an odd delimiter would pass for plain string ids, and match nothing.
+    first = [] if isinstance(lists, PackedLists) else as_list(lists[:_CHECKED_IDS])
+    if first and not any(item in index for item in first):
+        warn(
+            f"{path} starts with {counted(len(first), 'id')} that the index does not hold. "
+            "If these are pairs, put a comma or a tab between query and id."
+        )
+    return lists
 
 
-def read_exclusions(path: str, query_type: IdType, id_type: IdType) -> Ids | dict[Any, Ids]:
-    """The ids for all queries from a file of one column; those of each query from pairs."""
-    queries, ids = read_id_pairs(path, query_type, id_type)
-    if queries is None or not len(ids):
-        return ids
-    if isinstance(queries, list):
-        numbers: dict[str, int] = defaultdict(lambda: len(numbers))
-        keys = np.fromiter(map(numbers.__getitem__, queries), np.int64, len(queries))
+def with_themselves(liked: Ids, excluded: Ids | PackedLists | None) -> list[list[Any]]:
+    """For queries that are stored items: each leaves out itself, besides what it was given."""
+    if isinstance(excluded, PackedLists):
+        others = excluded.lists_of(as_list(liked))
     else:
-        keys = queries
-    order = np.argsort(keys, kind="stable")
-    starts = np.flatnonzero(np.append(True, keys[order[1:]] != keys[order[:-1]]))
-    names = list(numbers) if isinstance(queries, list) else as_list(keys[order[starts]])
-    if isinstance(ids, list):
-        groups = [part.tolist() for part in np.split(np.array(ids, object)[order], starts[1:])]
-        return dict(zip(names, groups, strict=True))
-    return dict(zip(names, np.split(ids[order], starts[1:]), strict=True))
+        others = [[] if excluded is None else as_list(excluded)] * len(liked)
+    return [[item, *own] for item, own in zip(as_list(liked), others, strict=True)]
+
+
+def read_exclusions(path: str, query_type: IdType, id_type: IdType) -> Ids | dict[Any, Any]:
+    lists = read_id_lists(path, id_type, query_type)
+    if not isinstance(lists, PackedLists):
+        return lists
+    keys = list(lists.places or range(len(lists)))
+    return dict(zip(keys, lists.lists_of(keys), strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +29,13 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise
     except OSError as error:
         raise StorageError(f"Can't write {path}: {error.strerror or error}.") from error
+
+
+def scratch_folder(path: str | os.PathLike[str]) -> Path:
+    """Beside the output, since the temporary folder may be in memory and too small for it."""
+    target = Path(path).expanduser()
+    is_device = target.exists() and not target.is_file()
+    return Path(tempfile.gettempdir()) if is_device else target.resolve().parent
 
 
 @contextmanager

@@ -3,40 +3,30 @@
 from __future__ import annotations
 
 import codecs
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 from diskmips.errors import InputError
+from diskmips.formats.registry import FORMATS, format_named
 from diskmips.items.batch import IdType
 
-Role = Literal["items", "queries"]
+Role = Literal["items", "queries", "metadata", "ids", "lists"]
+"""What a table is read for. "lists" are ids for all queries, or for each."""
 
-INPUT_FORMATS = (
-    "npy",
-    "npz",
-    "parquet",
-    "arrow",
-    "csv",
-    "tsv",
-    "jsonl",
-    "json",
-    "word2vec",
-    "word2vec-binary",
-    "glove",
-    "fvecs",
-    "ivecs",
-    "bvecs",
-    "fbin",
-    "u8bin",
-    "i8bin",
-    "safetensors",
-    "hdf5",
-)
+INPUT_FORMATS = tuple(known.name for known in FORMATS)
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Settles what a file leaves open. Whatever is not given is detected."""
+    """Settles what a file or a table leaves open. Whatever is not given is detected.
+
+    A column is given by its name in any letter case, by its position from 0, or by a dotted path
+    into nested records. A value that is not allowed raises InputError.
+
+    >>> ReadOptions(id_column="custom_id", vector_column="response.embedding").no_ids
+    False
+    """
 
     format: str | None = None
     """The file format, one of INPUT_FORMATS (`--input-format`)."""
@@ -56,7 +46,7 @@ class ReadOptions:
     """Convert the ids to `int` or to `str` (`--id-type`)."""
 
     def __post_init__(self) -> None:
-        if self.format is not None and self.format not in INPUT_FORMATS:
+        if self.format is not None and format_named(self.format) is None:
             raise InputError(
                 f"Unknown input format {self.format!r}. Choose one of: {', '.join(INPUT_FORMATS)}."
             )
@@ -78,6 +68,17 @@ class ReadOptions:
                 ) from None
 
 
+@dataclass
+class EarlierShards:
+    """What the tables of one source have shown so far, to which the next one is held."""
+
+    rows: int = 0
+    origin: str | None = None
+    """That of the first table. None until its columns have been chosen."""
+    id_name: str | None = None
+    vector_names: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Request:
     """The user's options, and what the caller knows besides."""
@@ -89,7 +90,25 @@ class Request:
     batch_bytes: int = 8 << 20
     ids_given: bool = False
     skip_numbers: bool = False
-    """Only ids and metadata are wanted, so a text reader may yield vectors of no dimensions."""
+    """This is a first pass, which settles the types of ids and metadata and needs no vectors."""
+    column_types: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    keep_columns: Sequence[str] = ()
+    query_type: IdType | None = None
+    holds: Callable[[str], bool] | None = None
+    """Whether the index has an item with this string as its id."""
+    earlier: EarlierShards = field(default_factory=EarlierShards)
+
+    @property
+    def wants_vectors(self) -> bool:
+        return self.role in ("items", "queries")
+
+    @property
+    def wants_only_ids(self) -> bool:
+        return self.role in ("ids", "lists")
+
+    @property
+    def wants_id_column(self) -> bool:
+        return not self.options.no_ids and not self.ids_given
 
     def batch_rows(self, dim: int) -> int:
         # The floor stands for a row's Python objects, which outweigh a very short vector.

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import os
+import re
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from numbers import Number
@@ -13,15 +15,23 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.formats.alongside import with_ids, with_metadata
-from diskmips.formats.arrays import array_source
+from diskmips.formats.alongside import in_order_of, with_ids, with_metadata
+from diskmips.formats.arrays import array_table
+from diskmips.formats.id_sources import id_chunks
 from diskmips.formats.options import ReadOptions, Request, Role
+from diskmips.formats.readers.files import files_source
+from diskmips.formats.registry import format_of_suffix
+from diskmips.formats.streams import format_suffix
+from diskmips.formats.tables.frames import frame_table, has_columns, is_flat, lone_query
+from diskmips.formats.tables.records import dicts_table
+from diskmips.formats.tables.values import table_source
 from diskmips.items.batch import Batch, Ids, IdType, Source, put_back
-from diskmips.items.hints import hint
+from diskmips.items.hints import hint, warn
 from diskmips.items.ids import checked_ids, convert_ids, join_ids, type_of
-from diskmips.items.vectors import wrong_length
+from diskmips.items.vectors import texts_are_not_vectors, wrong_length
 
-_ORIGINS = {"items": "the vectors", "queries": "the queries"}
+_ORIGINS = {"items": "the vectors", "queries": "the queries", "metadata": "the metadata"}
+_TYPE_NAMES = {bool: "boolean", int: "number", float: "number", str: "string"}
 
 
 def open_source(
@@ -34,73 +44,96 @@ def open_source(
     id_type: IdType | None = None,
     batch_bytes: int = 8 << 20,
     dim: int | None = None,
+    column_types: Mapping[str, Sequence[str]] | None = None,
+    keep_columns: Sequence[str] = (),
 ) -> Source:
     """Open an array, a table, files, or an iterable of batches. docs/formats.md has the rules.
 
-    `id_type` and `dim` are those of an existing index. Ids read from text follow `id_type`, and
-    `dim` settles whether a leading column of integers is an id. The first batch is read here, so
-    that most faults show before any work starts.
+    `id_type`, `dim` and `column_types` are those of an existing index. Ids and cells read from
+    text follow its types, and `dim` settles whether a leading column of integers is an id.
+
+    Queries have no metadata but their `keep_columns`. The role "metadata" reads ids and metadata
+    alone: its vectors have no dimensions, and a missing value is kept, as None.
+
+    The first batch is read here, so that most faults show before any work starts.
     """
     request = Request(options or ReadOptions(), role, id_type, dim, batch_bytes, ids is not None)
+    request = replace(request, column_types=column_types or {}, keep_columns=keep_columns)
     if isinstance(source, str) and source == "-" and isinstance(ids, str) and ids == "-":
         raise InputError("The vectors and the ids can't both come from standard input.")
-    # Beside a file of ids, the id column is a column of that file.
-    own_options = replace(request.options, id_column=None) if _is_path(ids) else request.options
+    own_options = request.options
+    if _is_path(ids):
+        # Beside a file of ids, the id column is a column of that file.
+        own_options = replace(own_options, id_column=None)
+        request = replace(request, options=_id_file_options(source, request.options))
     opened = _open(source, replace(request, options=own_options), _ORIGINS[role])
     if ids is not None:
-        opened = with_ids(opened, ids, request)
-    if metadata is not None and role == "items":
-        opened = with_metadata(opened, metadata)
-    batches = _uniform(opened.batches, request)
+        opened = with_ids(opened, in_order_of(source, ids), request)
+    if metadata is not None and role != "queries":
+        opened = with_metadata(opened, in_order_of(source, metadata), role == "metadata")
+    batches = _uniform(opened.batches, request, keeps_metadata=isinstance(source, Source))
     first = next(batches, None)
     if first is None:
         return replace(opened, batches=iter(()), count=0)
+    if role != "queries":
+        _warn_of_new_types(first, request.column_types)
     return replace(opened, batches=put_back([first], batches), dim=first.vectors.shape[1])
 
 
-def read_ids(path: str | os.PathLike[str], id_type: IdType | None) -> Ids:
-    """All the ids in a file: one a line, a .npy array, or a table's id column. "-" is stdin."""
-    from diskmips.formats.readers.id_files import id_chunks
+def with_id_type(source: Source) -> tuple[Source, IdType | None]:
+    """The source, still unread, and the type of its own ids if it has any."""
+    head = list(islice(source.batches, 1))
+    id_type = type_of(head[0].ids) if head and head[0].ids is not None else None
+    return replace(source, batches=put_back(head, source.batches)), id_type
 
-    return join_ids(list(id_chunks(path, id_type)), id_type)
+
+def read_ids(source: Any, id_type: IdType | None) -> Ids:
+    """All the ids in a file, a folder or a table. "-" is standard input."""
+    return join_ids(list(id_chunks(source, id_type)), id_type)
 
 
-def read_id_pairs(
-    path: str | os.PathLike[str], query_type: IdType, id_type: IdType
-) -> tuple[Ids | None, Ids]:
-    """The query column and the id column of a file of pairs. One column is ids with no queries."""
-    from diskmips.formats.readers.id_files import pair_chunks
+def _id_file_options(source: Any, options: ReadOptions) -> ReadOptions:
+    """The options for text are the vectors' file's, unless that can have no use for them."""
+    first = source[0] if isinstance(source, list | tuple) and source else source
+    known = format_of_suffix(format_suffix(os.fsdecode(first))) if _is_path(first) else None
+    if not _is_path(first) or (known and (known.magic or known.starts_with_count)):
+        return replace(options, format=None)
+    return replace(options, format=None, header=None, delimiter=None)
 
-    chunks = list(pair_chunks(path, query_type, id_type))
-    named = [queries for queries, _ in chunks if queries is not None]
-    return (
-        join_ids(named, query_type) if len(named) == len(chunks) else None,
-        join_ids([ids for _, ids in chunks], id_type),
-    )
+
+def _warn_of_new_types(batch: Batch, stored: Mapping[str, Sequence[str]]) -> None:
+    for name, types in stored.items() if batch.metadata else ():
+        values = (row[name] for row in batch.metadata or () if row.get(name) is not None)
+        kind = type(next(values, None))
+        found = "date" if issubclass(kind, dt.date) else _TYPE_NAMES.get(kind)
+        if found and len(types) == 1 and types[0] not in (found, "other"):
+            warn(
+                f"The index's column {name!r} holds {types[0]}s, and in {batch.origin} it has "
+                f"{found}s. A condition will match only values of its own type."
+            )
 
 
 def _open(source: Any, request: Request, origin: str) -> Source:
     if isinstance(source, Source):
         return source
     if _is_path(source):
-        source = [source]
+        return files_source([source], request)
     if isinstance(source, list | tuple) and source and all(map(_is_path, source)):
-        from diskmips.formats.readers.files import files_source
-
+        _refuse_texts(source[0], origin, may_be_paths=True)
         return files_source(source, request)
     if isinstance(source, Batch):
         return _parts_source((source.ids, source.vectors, source.metadata), request, origin)
     if _is_parts(source):
         return _parts_source(source, request, origin)
-    if _is_table(source):
-        from diskmips.formats.tables.frames import table_source
-
-        return table_source(source, request)
+    if has_columns(source) and is_flat(source):
+        source = lone_query(source)
+    if _is_table(source) or (request.role == "metadata" and isinstance(source, Mapping)):
+        return table_source(frame_table(source), request)
     if isinstance(source, list | tuple):
         if _is_vector(source) or _is_vector(source[0]):
-            return array_source(source, origin, request)
+            return table_source(array_table(source, origin, request), request)
     elif hasattr(source, "__array__") or hasattr(source, "tocsr") or isinstance(source, memoryview):
-        return array_source(source, origin, request)
+        return table_source(array_table(source, origin, request), request)
     if isinstance(source, Iterable) and not isinstance(source, bytes | Mapping):
         return _stream_source(iter(source), request, origin)
     raise InputTypeError(
@@ -117,7 +150,7 @@ def _parts_source(parts: tuple[Any, ...], request: Request, origin: str) -> Sour
     if ids is not None:
         source = with_ids(source, ids, request, f"the ids of {origin}")
     if metadata is not None:
-        source = with_metadata(source, metadata, f"the metadata of {origin}")
+        source = with_metadata(source, metadata, False, f"the metadata of {origin}")
     return source
 
 
@@ -128,11 +161,10 @@ def _stream_source(values: Iterator[Any], request: Request, origin: str) -> Sour
     first = head[0]
     values = put_back(head, values)
     if _is_path(first):
+        _refuse_texts(first, origin, may_be_paths=False)
         return _open(list(values), request, origin)
-    if isinstance(first, Mapping) and not _is_table(first):
-        from diskmips.formats.tables.records import dicts_source
-
-        return dicts_source(values, request)
+    if isinstance(first, Mapping) and (request.role == "metadata" or not _is_table(first)):
+        return table_source(dicts_table(values, "the rows"), request)
     if _is_vector(first) and len(first):
         values = _grouped(values, request.batch_rows(len(first)))
     elif (
@@ -154,13 +186,15 @@ def _grouped(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
     def held(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(held, value))
+        if hasattr(value, "detach"):
+            return value.detach().clone()
         return value.copy() if isinstance(value, np.ndarray | list) else value
 
     while group := [held(row) for row in islice(rows, size)]:
         yield group
 
 
-def _uniform(batches: Iterator[Batch], request: Request) -> Iterator[Batch]:
+def _uniform(batches: Iterator[Batch], request: Request, keeps_metadata: bool) -> Iterator[Batch]:
     """Hold every batch to the dimension and the id type of the first."""
     expected: tuple[int, IdType | None] | None = None
     for batch in batches:
@@ -179,8 +213,17 @@ def _uniform(batches: Iterator[Batch], request: Request) -> Iterator[Batch]:
                 f"have {expected[1] or 'no'} ids. Make them alike, or pass "
                 f"{hint('id_type', 'str') if id_type and expected[1] else hint('no_ids', True)}."
             )
-        metadata = batch.metadata if request.role == "items" else None
+        is_wanted = keeps_metadata or request.role != "queries" or request.keep_columns
+        metadata = batch.metadata if is_wanted else None
         yield Batch(batch.vectors, ids, metadata, batch.origin, batch.first_row, batch.lines)
+
+
+def _refuse_texts(first: Any, origin: str, may_be_paths: bool) -> None:
+    """A column of sentences is no list of files."""
+    looks_like_path = r"(?s)-|\S*[/*].*|[^\n]*\.\w{1,12}"
+    is_text = isinstance(first, str) and not re.fullmatch(looks_like_path, first)
+    if is_text and not os.path.exists(first) and (len(first.split()) > 1 or not may_be_paths):
+        raise texts_are_not_vectors(origin, first)
 
 
 def _is_path(value: Any) -> bool:
@@ -220,7 +263,4 @@ def _is_parts(value: Any) -> bool:
 def _is_table(value: Any) -> bool:
     if isinstance(value, Mapping):
         return any(map(_is_matrix, value.values()))
-    if hasattr(value, "iloc"):
-        return bool(value.ndim == 2)
-    library = type(value).__module__.partition(".")[0]
-    return library in ("pyarrow", "polars") or hasattr(value, "__arrow_c_stream__")
+    return has_columns(value) and not (hasattr(value, "iloc") and is_flat(value))

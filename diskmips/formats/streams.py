@@ -5,9 +5,11 @@ from __future__ import annotations
 import importlib
 import io
 import os
+import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,14 +20,32 @@ from diskmips.errors import DiskMipsError, InputError, SourceNotFoundError
 
 _HEAD_BYTES = 64 << 10
 _READ_BYTES = 8 << 20
-_COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_GZIP_MAGIC = b"\x1f\x8b\x08"
+_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+_COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".zst": _ZSTD, ".zstd": _ZSTD}
+_COMPRESSOR_MAGIC = {
+    rb"\x1f\x8b\x08": "gzip",
+    rb"BZh[1-9]1AY&SY": "bz2",
+    rb"\xfd7zXZ\0": "lzma",
+    rb"\x28\xb5\x2f\xfd": _ZSTD,
+}
+# What zipfile raises for a damaged archive. RuntimeError is for an encrypted member.
+ZIP_FAULTS = (zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
+# Spark's markers and checksums, hidden files, and the papers that come with a data set.
+_NOT_DATA = re.compile(r"[._].*|(readme|licen[cs]e)(\.\w+)?|.*\.(md|crc)", re.I | re.S)
+
+
+def is_data(path: str) -> bool:
+    return _NOT_DATA.fullmatch(os.path.basename(path.rstrip("/"))) is None
+
+
+def is_compressed_name(path: str) -> bool:
+    return Path(path.lower()).suffix in (*_COMPRESSORS, ".zip")
 
 
 def format_suffix(path: str) -> str:
     """The extension in lower case, that of a compressor aside: `.csv` for `A.CSV.gz`."""
     name = Path(path.lower())
-    return (name.with_suffix("") if name.suffix in _COMPRESSORS else name).suffix
+    return (name.with_suffix("") if is_compressed_name(path) else name).suffix
 
 
 class InputFile:
@@ -47,16 +67,38 @@ class InputFile:
             stream = resources.enter_context(open(path, "rb"))  # noqa: SIM115
             self.size = os.path.getsize(path) if os.path.isfile(path) else None
         self._start(stream)
-        compressor = _COMPRESSORS.get(Path(path).suffix.lower())
-        if compressor in (None, "gzip"):
-            # A row count at the start of an .fbin file can spell gzip's magic number.
-            is_gzip = self.head.startswith(_GZIP_MAGIC) and not path.endswith("bin")
-            compressor = "gzip" if is_gzip else None
-        if compressor is not None:
+        self.members: list[str] = []
+        """The files inside, if this is a zip file that was left as it is."""
+        self._decompress(path)
+        if self.head.startswith(b"PK\x03\x04") and not _starts_with_count(path):
+            with reading(self.origin, *ZIP_FAULTS):
+                self._unzip()
+
+    def _decompress(self, name: str) -> None:
+        found = (
+            module for magic, module in _COMPRESSOR_MAGIC.items() if re.match(magic, self.head)
+        )
+        module = None if _starts_with_count(name) else next(found, None)
+        # Browsers unpack a .gz file and keep its name. The others have rarer forms with no magic.
+        if module is None and not name.lower().endswith(".gz"):
+            module = _COMPRESSORS.get(Path(name).suffix.lower())
+        if module is not None:
             self.size = None
-            self._start(
-                resources.enter_context(importlib.import_module(compressor).open(self.stream))
-            )
+            unpacked = importlib.import_module(module).open(self.stream)
+            self._start(self.resources.enter_context(unpacked))
+
+    def _unzip(self) -> None:
+        """Go on with the only file inside. NumPy's and Excel's own zip files have their readers."""
+        self._path = self.seekable_path()
+        self.size = os.path.getsize(self._path)
+        archive = self.resources.enter_context(zipfile.ZipFile(self._path))
+        self.members = [name for name in archive.namelist() if not name.endswith("/")]
+        names = list(filter(is_data, self.members))
+        if len(names) == 1 and self.suffix != ".npz" and not names[0].endswith(".npy"):
+            self.size, self.members = None, []
+            self.suffix = format_suffix(names[0]) or self.suffix
+            self._start(self.resources.enter_context(archive.open(names[0])))
+            self._decompress(names[0])
 
     def _start(self, stream: IO[bytes]) -> None:
         self.head = stream.read(_HEAD_BYTES)
@@ -74,10 +116,18 @@ class InputFile:
         return copy.name
 
 
+def _starts_with_count(name: str) -> bool:
+    """A row count at the start of an .fbin file can spell any magic number."""
+    return name.endswith(("fbin", "8bin"))
+
+
 @contextmanager
 def open_input(path: str) -> Iterator[InputFile]:
     origin = "standard input" if path == "-" else path
-    with ExitStack() as resources, reading(origin, OSError, EOFError, zlib.error):
+    with (
+        ExitStack() as resources,
+        reading(origin, OSError, EOFError, zlib.error, zipfile.BadZipFile),
+    ):
         try:
             file = InputFile(path, resources)
         except FileNotFoundError:
@@ -93,7 +143,7 @@ def reading(origin: str, *faults: type[Exception]) -> Iterator[None]:
     except DiskMipsError:
         raise
     except Exception as error:
-        if not isinstance(error, faults) and type(error).__name__ != "LZMAError":
+        if not isinstance(error, faults) and type(error).__name__ not in ("LZMAError", "ZstdError"):
             raise
         reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:300].rstrip(".")
         advice = "" if getattr(error, "errno", None) else " It may be damaged or cut short."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import warnings
 
 
@@ -11,7 +12,7 @@ def hint(field: str, value: object = "...") -> str:
     if isinstance(value, bool):
         spelled = f"--{flag}" if value else f"--no-{flag}"
     else:
-        spelled = f"--{flag} {value}"
+        spelled = f"--{flag} {shlex.quote(str(value))}"
     argument = value if value == "..." else repr(value)
     return f"{spelled} (in Python, read_options=ReadOptions({field}={argument}))"
 

@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from diskmips.errors import InputError, InputTypeError
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.hints import hint
-from diskmips.items.vectors import Place, rows_of
+from diskmips.items.vectors import Place, plain_array, rows_of
 from diskmips.limits import MAX_ID_BYTES
 
 _INT64 = range(-(1 << 63), 1 << 63)
@@ -36,11 +37,15 @@ def as_ids(values: Any, id_type: IdType | None = None, *, from_text: bool = Fals
     return ids
 
 
-def checked_ids(values: Any, id_type: IdType | None, place: Place) -> Ids:
+def checked_ids(values: Any, id_type: IdType | None, place: Place, *, spell: bool = False) -> Ids:
+    """UUIDs become strings. With `spell` integers do too, however large they are."""
     values = _array_or_list(values)
+    if spell:
+        values = values.tolist() if isinstance(values, np.ndarray) else values
+        values = [str(v) if type(v) is int or isinstance(v, np.integer) else v for v in values]
     if len(values) == 0:
         return [] if id_type == "str" else np.empty(0, np.int64)
-    if isinstance(values, list) and isinstance(values[0], str):
+    if isinstance(values, list) and isinstance(values[0], str | UUID):
         ids: Ids = _strings(values, place)
     else:
         ids = _integers(values, place)
@@ -50,6 +55,13 @@ def checked_ids(values: Any, id_type: IdType | None, place: Place) -> Ids:
             f"{_TYPE_NAMES[id_type]}. Convert the ids to {id_type}."
         )
     return ids
+
+
+def is_one_id(value: Any) -> bool:
+    """Whether this is a lone id, and not a collection of them."""
+    if isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0:
+        return True
+    return not isinstance(value, Iterable) and not hasattr(value, "__array__")
 
 
 def type_of(ids: Ids) -> IdType:
@@ -107,7 +119,7 @@ def _array_or_list(values: Any) -> NDArray[np.integer] | list[Any]:
         return [values]
     if not hasattr(values, "__array__"):
         return list(values) if isinstance(values, Iterable) else [values]
-    array = np.atleast_1d(np.asanyarray(values))
+    array = np.atleast_1d(np.asanyarray(plain_array(values)))
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -128,6 +140,8 @@ def _integers(values: NDArray[np.integer] | list[Any], place: Place) -> NDArray[
         if values.dtype.kind == "i" or int(values.max()) in _INT64:
             return np.ascontiguousarray(values, np.int64)
         values = values.tolist()
+    if hasattr(values[0], "detach"):  # What iterating over a tensor gives.
+        values = [value.tolist() if hasattr(value, "detach") else value for value in values]
     if set(map(type, values)) != {int} or min(values) not in _INT64 or max(values) not in _INT64:
         # A null is named first, since it is often what made floats of the others.
         for row, value in enumerate(values):
@@ -139,7 +153,7 @@ def _integers(values: NDArray[np.integer] | list[Any], place: Place) -> NDArray[
             if int(value) not in _INT64:
                 raise InputError(
                     f"The id in {place(row)} does not fit in a signed 64-bit integer. "
-                    "Use strings as ids."
+                    f"Use strings as ids: build with {hint('id_type', 'str')}."
                 )
     return np.array(values, np.int64)
 
@@ -147,9 +161,9 @@ def _integers(values: NDArray[np.integer] | list[Any], place: Place) -> NDArray[
 def _strings(values: list[Any], place: Place) -> list[str]:
     if set(map(type, values)) != {str}:
         for row, value in enumerate(values):
-            if not isinstance(value, str):
+            if not isinstance(value, str | UUID):
                 raise _not_an_id(value, place(row))
-        values = list(map(str.__str__, values))
+        values = [str.__str__(v) if isinstance(v, str) else str(v) for v in values]
     if 4 * max(map(len, values)) > MAX_ID_BYTES:
         for row, value in enumerate(values):
             if len(value.encode(errors="surrogatepass")) > MAX_ID_BYTES:

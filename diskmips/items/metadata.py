@@ -7,14 +7,14 @@ import reprlib
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import chain, zip_longest
+from itertools import chain, repeat, zip_longest
 from typing import Any
 from uuid import UUID
 
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
-from diskmips.items.vectors import Place
+from diskmips.items.vectors import Place, plain_array
 from diskmips.limits import MAX_METADATA_DEPTH
 
 _ALREADY_PLAIN = frozenset({str, int, float, bool, bytes, type(None), dt.date, dt.datetime})
@@ -22,8 +22,13 @@ _SLICE_ROWS = 4096
 _ENDED = object()
 
 
-def plain_rows(rows: Iterable[Any], place: Place) -> list[dict[str, Any]]:
-    """Check that each row is a dict, make its values plain, and leave the missing ones out."""
+def plain_rows(
+    rows: Iterable[Any], place: Place, *, keep_missing: bool = False
+) -> list[dict[str, Any]]:
+    """Check that each row is a dict, and make its values plain.
+
+    A missing value is left out, or with `keep_missing` becomes None.
+    """
     result = []
     for number, row in enumerate(rows):
         if row is None:
@@ -43,12 +48,14 @@ def plain_rows(rows: Iterable[Any], place: Place) -> list[dict[str, Any]]:
                 value = _plain(value, 0, place(number))
             if value is not None and not (isinstance(value, float) and value != value):
                 plain[str(key)] = value
+            elif keep_missing:
+                plain[str(key)] = None
         result.append(plain)
     return result
 
 
 def rows_from_columns(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return list(map(dict, map(zip, repeat(list(columns)), zip(*columns.values(), strict=True))))
 
 
 def merged_rows(
@@ -63,7 +70,7 @@ def merged_rows(
 def given_rows(metadata: Any) -> Iterator[Any]:
     """Stream the `metadata` argument as rows: from columns, a table, or rows as they are."""
     if hasattr(metadata, "to_batches"):
-        return chain.from_iterable(part.to_pylist() for part in metadata.to_batches(_SLICE_ROWS))
+        return chain.from_iterable(map(_arrow_rows, metadata.to_batches(_SLICE_ROWS)))
     if hasattr(metadata, "column_names") or hasattr(metadata, "columns"):
         names = getattr(metadata, "column_names", None) or list(metadata.columns)
         metadata = {str(name): metadata[name] for name in names}
@@ -75,6 +82,12 @@ def given_rows(metadata: Any) -> Iterator[Any]:
             f"not {reprlib.repr(metadata)}."
         )
     return iter(metadata)
+
+
+def _arrow_rows(part: Any) -> list[dict[str, Any]]:
+    columns = zip(part.schema.names, part.columns, strict=True)
+    plain = {name: from_arrow(column.to_pylist(), column.type) for name, column in columns}
+    return rows_from_columns(plain) if plain else [{}] * len(part)
 
 
 def _zip_columns(columns: Mapping[Any, Any]) -> Iterator[dict[Any, Any]]:
@@ -104,10 +117,13 @@ def _plain(value: Any, depth: int, place: str) -> Any:
     pandas = sys.modules.get("pandas")
     if pandas is not None and (value is pandas.NA or value is pandas.NaT):
         return None
+    if pandas is not None and isinstance(value, pandas.Period | pandas.Interval):
+        return str(value)
+    value = plain_array(value)
     if isinstance(value, np.generic | np.ndarray):
         return _plain(_from_numpy(value), depth, place)
     if hasattr(value, "as_py"):
-        return _plain(value.as_py(), depth, place)
+        return _plain(from_arrow([value.as_py()], value.type)[0], depth, place)
     if hasattr(value, "to_pydatetime"):
         return value.to_pydatetime(warn=False)
     if hasattr(value, "to_list"):
@@ -125,7 +141,28 @@ def _plain(value: Any, depth: int, place: str) -> Any:
         return value.total_seconds()
     if isinstance(value, UUID | dt.time):
         return str(value)
+    if hasattr(value, "__array__") and hasattr(value, "shape"):
+        return _from_numpy(np.asarray(value))
     return value
+
+
+def from_arrow(values: list[Any], kind: Any) -> list[Any]:
+    """Arrow gives a map as pairs, and a pandas Period as a count. Here they are a dict and text."""
+    spelled = str(kind)
+    if spelled.startswith("extension<pandas.period"):
+        period = sys.modules["pandas"].Period
+        return [v if v is None else str(period(ordinal=v, freq=kind.freq)) for v in values]
+    if "map<" not in spelled:
+        return values
+
+    def convert(value: Any, kind: Any) -> Any:
+        if isinstance(value, dict):
+            return {field.name: convert(value[field.name], field.type) for field in kind}
+        if isinstance(value, list) and hasattr(kind, "item_type"):
+            return {key: convert(item, kind.item_type) for key, item in value}
+        return [convert(v, kind.value_type) for v in value] if isinstance(value, list) else value
+
+    return [convert(value, kind) for value in values]
 
 
 def _from_numpy(value: Any) -> Any:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import marshal
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,3 +66,14 @@ class PackedLists:
         bounds = np.append(0, np.cumsum(lengths))
         places = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
         return bounds, self.values[places].astype(np.int64, copy=False)
+
+    def lists_of(self, queries: Sequence[int | str]) -> list[list[int | str]]:
+        """The lists of these queries as Python values, which suits a few of them."""
+        places = [*range(len(self)), *[-1] * len(queries)][: len(queries)]
+        if self.places is not None:
+            places = [self.places.get(query, -1) for query in queries]
+        bounds, numbers = self.take(np.array(places, np.int64))
+        values = numbers.tolist()
+        if self.vocabulary is not None:
+            values = list(map(list(chain(*self.vocabulary.pieces())).__getitem__, values))
+        return [values[start:stop] for start, stop in pairwise(bounds.tolist())]

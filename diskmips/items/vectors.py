@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import reprlib
+import struct
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal
+from itertools import starmap
 from numbers import Real
 from typing import Any
 
@@ -73,13 +76,39 @@ def missing_vector(place: str) -> InputError:
     return InputError(f"The vector in {place} is missing (null or empty). Fix or drop that row.")
 
 
+def texts_are_not_vectors(origin: str, example: str) -> InputError:
+    return InputTypeError(
+        f"Expected vectors in {origin}, but these are texts, such as {reprlib.repr(example)}. "
+        "Turn them into vectors with an embedding model first."
+    )
+
+
+def plain_array(values: Any) -> Any:
+    """A tensor, or an array of a type such as bfloat16, as NumPy's own. Anything else as it is."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        if getattr(values, "is_sparse", False):
+            values = values.to_dense()
+        is_narrow = values.is_floating_point() and values.element_size() < 4
+        return np.asarray(values.float() if is_narrow else values)
+    dtype = getattr(values, "dtype", None)
+    if getattr(getattr(dtype, "type", None), "__module__", None) == "ml_dtypes":
+        return np.asarray(values).astype(np.int64 if "int" in str(dtype) else np.float32)
+    return values
+
+
 def _numeric_array(values: Any, origin: str, place: Place) -> NDArray[Any]:
-    if hasattr(values, "toarray"):
-        values = values.toarray()
+    if type(values) is list and len(values) > 1 and type(values[0]) is list:
+        # Several times faster than NumPy. On any fault, the general way takes over and names it.
+        with suppress(struct.error, TypeError, OverflowError):
+            data = b"".join(starmap(struct.Struct(f"{len(values[0])}d").pack, values))
+            if set(map(type, values)) == {list}:
+                return np.frombuffer(data).reshape(len(values), len(values[0]))
+    values = plain_array(values.toarray() if hasattr(values, "toarray") else values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
-        array = np.asarray(values)
+        array = plain_array(np.asarray(values))
     except (ValueError, TypeError, RuntimeError) as error:
         if isinstance(values, list | tuple):
             return _stack_rows(values, origin, place)
@@ -96,7 +125,13 @@ def _stack_rows(rows: Any, origin: str, place: Place) -> NDArray[Any]:
     """The slow path: rows held as objects, or rows among which there is a fault to name."""
     if len(rows) == 0:
         return np.empty(np.shape(rows))
-    if not any(hasattr(row, "__len__") and not isinstance(row, str | bytes) for row in rows):
+    if isinstance(rows[0], str) and any(map(str.isalpha, rows[0])):
+        raise texts_are_not_vectors(origin, str(rows[0]))
+    rows = list(map(plain_array, rows))
+    if not any(
+        getattr(row, "ndim", 1) and hasattr(row, "__len__") and not isinstance(row, str | bytes)
+        for row in rows
+    ):
         rows = [rows]
     stacked = [_row_numbers(row, place(number)) for number, row in enumerate(rows)]
     for number, row in enumerate(stacked):
@@ -117,9 +152,11 @@ def _row_numbers(row: Any, place: str) -> NDArray[Any]:
     if not isinstance(row, list | tuple):
         raise InputTypeError(f"Expected a list of numbers in {place}, not {reprlib.repr(row)}.")
     for value in row:
-        if not isinstance(value, Real | Decimal):
+        if not isinstance(value, Real | Decimal) and getattr(value, "shape", None) != ():
             raise InputTypeError(f"Expected a number in {place}, not {reprlib.repr(value)}.")
     try:
         return np.array(row, np.float64)
+    except (ValueError, TypeError):
+        raise InputTypeError(f"Expected numbers in {place}, not {reprlib.repr(row)}.") from None
     except OverflowError:
         raise InputError(f"A number in {place} is too large for float32.") from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, repeat
 from typing import Any
 
@@ -12,8 +12,9 @@ import numpy as np
 from diskmips.errors import InputError, InputTypeError
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.hints import warn
-from diskmips.items.ids import as_ids, as_list, join_ids, spells_integer
+from diskmips.items.ids import as_ids, as_list, is_one_id, join_ids, spells_integer
 from diskmips.items.packed_lists import PackedLists
+from diskmips.items.vectors import plain_array
 from diskmips.kernels.interface import Array, Exclusions
 
 _NOUNS = {"exclude": "exclusions", "allow": "allowed ids"}
@@ -45,19 +46,19 @@ class IdLists:
             self._rows = _sparse_lists(given, id_type)
         elif isinstance(given, Mapping):
             self._by_label = given
-        elif _is_id(given):
+        elif is_one_id(given):
             self.shared = as_ids(given, id_type)
         else:
             self._take_collection(given)
 
     def _take_collection(self, given: Any) -> None:
         if hasattr(given, "__array__"):
-            self._rows = np.atleast_1d(np.asarray(given))
+            self._rows = np.atleast_1d(np.asarray(plain_array(given)))
         elif not isinstance(given, list | tuple | range):
             self._rows = list(given)
         first = next((row for row in self._rows if not _is_blank(row)), ())
         is_column = self._argument == "allow" and getattr(self._rows, "shape", ())[1:] == (1,)
-        if not len(self._rows) or _is_id(first) or is_column:
+        if not len(self._rows) or is_one_id(first) or is_column:
             self.shared = as_ids(self._rows, self._id_type)
         elif hasattr(given, "iloc") and _has_labels(given):
             self._is_series = True
@@ -68,25 +69,32 @@ class IdLists:
                 lists[label] = row
             self._by_label = lists
 
-    def expect(self, count: int | None, names: Ids | None = None, *, named: bool = False) -> None:
-        """Say what is known of the queries before the search: how many, and their ids.
-
-        `named` says that they have ids, where those come later, a batch at a time.
-        """
+    def expect(self, count: int | None, names: Ids | None) -> None:
+        """Say what is known of the queries before the search: how many, and their ids if any."""
         self._names = names
-        if self._by_label is None or count is None or named:
+        if self._by_label is None or count is None:
             return
         if names is not None:
-            # A mapping may also go by row number, if none of its keys is a query's id.
-            is_unused = self._by_label.keys().isdisjoint(self._keys(names))
-            if is_unused and not self._is_series and self._stray_key(count) is None:
-                self._names = None
+            if isinstance(self._rows, Mapping) and self._stray_key(count) is None:
+                self._choose_rows_or_names(self._keys(names))
         elif self._is_series and len(self._rows) == count and self._stray_key(count) is not None:
             self._by_label = None
             warn(
                 f"The Series given as {self._argument} has labels, but the queries have no ids to "
                 "match them with, so its lists were taken in order. Give the queries as a "
                 "DataFrame or Series with the same index, or pass the lists as .tolist()."
+            )
+
+    def _choose_rows_or_names(self, names: list[Any]) -> None:
+        """For a mapping whose keys are all row numbers, although the queries have ids."""
+        shared = self._rows.keys() & names
+        if len(shared) < len(self._rows):
+            self._names = None
+        if shared and names != list(range(len(names))):
+            warn(
+                f"The keys of {self._argument} could be the queries' ids or their row numbers, "
+                f"and were taken as {'rows' if self._names is None else 'ids'}. Give a Series to "
+                "match by id, or a list to match by row."
             )
 
     def check_count(self, queries: int, *, complete: bool = True) -> None:
@@ -202,12 +210,6 @@ class IdLists:
 
 
 Excluded = IdLists
-
-
-def _is_id(value: Any) -> bool:
-    if isinstance(value, str | bytes | numbers.Number):
-        return True
-    return not isinstance(value, Iterable) or getattr(value, "ndim", None) == 0
 
 
 def _is_blank(row: Any) -> bool:

@@ -11,9 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from safetensors.numpy import save_file
 
+from diskmips.formats.id_sources import read_id_lists
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
 from diskmips.items.ids import as_list
+from diskmips.items.packed_lists import PackedLists
 
 VECTORS = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
 INT_IDS = [(7919 * row) % 1000 - 20 for row in range(len(VECTORS))]
@@ -41,6 +43,15 @@ def read(source, *, options=None, **arguments):
     ids = [id_ for batch in batches if batch.ids is not None for id_ in as_list(batch.ids)]
     metadata = [row for batch in batches for row in batch.metadata or [{}] * len(batch.vectors)]
     return Rows(vectors, ids or None, metadata, opened.description)
+
+
+def read_lists(source, id_type="int", query_type="int", known=None):
+    """A list of the ids for all queries, or a dict of each query's, sorted."""
+    lists = read_id_lists(source, id_type, query_type, known and known.__contains__)
+    if not isinstance(lists, PackedLists):
+        return as_list(lists)
+    keys = list(lists.places or range(len(lists)))
+    return {key: sorted(ids) for key, ids in zip(keys, lists.lists_of(keys), strict=True) if ids}
 
 
 def written(path, content):

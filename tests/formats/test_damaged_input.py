@@ -3,16 +3,17 @@
 import gzip
 import struct
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import pytest
-from format_samples import STR_IDS, VECTORS, WRITERS, read, sample_file, written
+from format_samples import STR_IDS, VECTORS, WRITERS, read, read_lists, sample_file, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from diskmips.errors import InputError
-from diskmips.formats.sources import read_id_pairs, read_ids
-from diskmips.formats.text.decimals import parse_plain_decimals
+from diskmips.formats.sources import read_ids
+from diskmips.formats.text.vector_text import parse_rows
 from diskmips.limits import MAX_LINE_BYTES
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -79,8 +80,9 @@ def test_a_corrupt_file_is_refused_or_keeps_its_other_rows(folder, intact, name,
 def test_a_corrupt_id_file_is_refused_or_read(folder, name, text, data):
     path = written(folder / name, corrupted(text, data.draw))
     try:
-        queries, ids = read_id_pairs(path, "int", "str")
-        assert len(ids if queries is None else queries) == len(ids) == len(read_ids(path, None))
+        lists = read_lists(path, "str")
+        assert sum(map(len, lists.values())) <= 3 if isinstance(lists, dict) else len(lists) <= 4
+        assert len(read_ids(path, None)) <= 4
     except InputError as error:
         assert name in str(error)
 
@@ -125,13 +127,13 @@ def test_the_fast_parser_agrees_with_python(spelling, separator):
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(200, 7)) * 10.0 ** rng.integers(-30, 7, (200, 7))).tolist()
     cells = [[spelling % value for value in row] for row in values]
-    parsed = parse_plain_decimals([separator.join(row) for row in cells], 7, separator)
-    np.testing.assert_allclose(parsed, [list(map(float, row)) for row in cells], rtol=1e-15)
+    parsed = parse_rows([separator.join(row) for row in cells], 7, separator, "the text", str)
+    assert parsed.tobytes() == np.float32([list(map(float, row)) for row in cells]).tobytes()
 
 
 @settings(seeded, max_examples=300)
 @given(st.lists(st.text("0123456789.-+eE ,x", max_size=6), min_size=1, max_size=3))
 def test_the_fast_parser_takes_nothing_that_python_refuses(cells):
-    parsed = parse_plain_decimals([",".join(cells)], len(cells), ",")
-    if parsed is not None:
-        np.testing.assert_allclose(parsed[0], list(map(float, cells)), rtol=1e-15)
+    with suppress(InputError):
+        parsed = parse_rows([";".join(cells)], len(cells), ";", "the text", str)
+        assert parsed.tobytes() == np.float32(list(map(float, cells))).tobytes()

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from format_samples import read, written
+from format_samples import read, read_lists, written
 
 from diskmips.errors import InputError
-from diskmips.formats.sources import read_id_pairs, read_ids
+from diskmips.formats.sources import read_ids
 from diskmips.items.ids import as_ids, as_list
 
 EXTREMES = [-(1 << 63), (1 << 63) - 1]
@@ -116,25 +116,24 @@ def test_the_id_column_of_an_id_file(tmp_path):
     ],
 )
 def test_pair_files(tmp_path, name, text):
-    queries, ids = read_id_pairs(written(tmp_path / name, text), "int", "str")
-    assert (queries.tolist(), ids) == ([0, 1], ["7", "8"])
+    assert read_lists(written(tmp_path / name, text), "str") == {0: ["7"], 1: ["8"]}
 
 
 def test_json_lines_of_one_line(tmp_path):
     assert read_ids(written(tmp_path / "ids.jsonl", '{"id": "a"}\n'), "str") == ["a"]
     results = written(tmp_path / "hits.jsonl", '{"query": "q", "ids": ["a", "b"]}\n')
-    assert read_id_pairs(results, "str", "str") == (["q", "q"], ["a", "b"])
+    assert read_lists(results, "str", "str") == {"q": ["a", "b"]}
 
 
 def test_typed_pair_files(tmp_path):
     np.save(tmp_path / "p.npy", [[0, 7], [1, 8]])
     pd.DataFrame({"item": [7, 8], "user": [0, 1]}).to_parquet(tmp_path / "p.parquet")
     for path in tmp_path.iterdir():
-        assert np.array_equal(read_id_pairs(path, "int", "int"), [[0, 1], [7, 8]])
+        assert read_lists(path) == {0: [7], 1: [8]}
 
 
 def test_a_pair_file_needs_one_or_two_columns(tmp_path):
     plain = written(tmp_path / "p.txt", "new york\nsan jose\n\n")
-    assert read_id_pairs(plain, "str", "str") == (None, ["new york", "san jose"])
+    assert read_lists(plain, "str", "str") == ["new york", "san jose"]
     with pytest.raises(InputError, match="two columns"):
-        read_id_pairs(written(tmp_path / "p.csv", "7,1,2\n8,3,4\n"), "int", "int")
+        read_lists(written(tmp_path / "p.csv", "7,1,2\n8,3,4\n"))

@@ -150,7 +150,7 @@ def test_a_url_is_no_index_path(tmp_path, monkeypatch):
         ({"threads": -1}, ValueError, "threads must be at least 1"),
         ({"allow": ["a"]}, TypeError, "ids are integers"),
         ({"allow": np.ones(10, bool)}, TypeError, "bool"),
-        ({"where": "year > 1"}, TypeError, "must map column names"),
+        ({"where": "year > 1"}, ValueError, "no column 'year'"),
         ({"where": {"year": 1}}, ValueError, "has no metadata"),
     ],
     ids=lambda value: str(value)[:30],

@@ -6,8 +6,9 @@ import datetime as dt
 from typing import IO
 
 from diskmips.errors import import_extra
-from diskmips.formats.export.table import ExportTable
+from diskmips.formats.export.table import ExportTable, Target, surveyed
 from diskmips.formats.tables.arrow import pa
+from diskmips.items.batch import Source
 
 ARROW_TYPES = {
     bool: pa.bool_(),
@@ -20,7 +21,12 @@ ARROW_TYPES = {
 }
 
 
-def write_arrow(file: IO[bytes], table: ExportTable, dim: int, is_parquet: bool) -> None:
+def write_arrow(file: IO[bytes], source: Source, target: Target) -> None:
+    with surveyed(source, target.format, target.scratch) as table:
+        _write(file, table, source.dim or 1, target.format == "parquet")
+
+
+def _write(file: IO[bytes], table: ExportTable, dim: int, is_parquet: bool) -> None:
     schema = pa.schema(
         [
             (table.id_name, pa.int64() if table.id_type == "int" else pa.string()),

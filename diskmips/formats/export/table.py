@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from diskmips.formats.tables.layout import JSON_SUFFIX, id_name_rank, is_vector_name
-from diskmips.formats.tables.values import NESTED_METADATA
+from diskmips.formats.tables.names import JSON_SUFFIX, NESTED_METADATA, id_name_rank, is_vector_name
 from diskmips.formats.text import tagged_json
-from diskmips.formats.text.cell_types import CellType
+from diskmips.formats.text.cell_types import POSTGRES_NULL, CellType
+from diskmips.formats.text.formulas import looks_like_formula
 from diskmips.items.batch import Batch, IdType, Source, put_back
 from diskmips.items.ids import as_list, spelled_type, type_of
 from diskmips.limits import MAX_METADATA_COLUMNS
@@ -27,6 +27,15 @@ _PLAIN_NAME = re.compile(r"[^\W\d_][\w .-]*(?<! )")
 _RESERVED_NAMES = (NESTED_METADATA, "nan", "inf", "infinity")
 
 
+class Target(NamedTuple):
+    """Where an export goes. `scratch` is a folder with room for a copy of it."""
+
+    format: str
+    scratch: Path
+    raw: bool = False
+    is_terminal: bool = False
+
+
 class ExportTable:
     """Gives a metadata key its own column where the format keeps all of its values exactly.
 
@@ -36,6 +45,7 @@ class ExportTable:
     def __init__(self, format: str, batches: Callable[[], Iterator[Batch]]) -> None:
         self.batches = batches
         self.id_type: IdType = "int"
+        self.has_formulas = False
         self._format = format
         self._is_text = format in ("csv", "tsv")
         self._ids_are_plain = True
@@ -105,7 +115,12 @@ class ExportTable:
 
     def _holds(self, value: Any) -> bool:
         if isinstance(value, str):
-            is_odd = self._is_text and (not value or "\r" in value or "\0" in value)
+            self.has_formulas = self.has_formulas or (self._is_text and looks_like_formula(value))
+            is_odd = self._is_text and (
+                value in ("", POSTGRES_NULL) or "\r" in value or "\0" in value
+            )
+            # Both at once can make one row look like two of a file that has no quoting.
+            is_odd |= self._format == "tsv" and "\t" in value and "\n" in value
             return not is_odd and (value.isascii() or not _SURROGATE.search(value))
         if isinstance(value, dt.datetime):
             return value.tzinfo is None
@@ -133,7 +148,7 @@ class ExportTable:
             return False
         if id_name_rank(key) == 0 or is_vector_name(key):
             return False
-        return not self._is_text or (kind is str) == self._cell_types[key].is_settled
+        return not self._is_text or (kind is str) == self._cell_types[key].is_text
 
 
 @contextmanager

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.arrays import matrix_source
+from diskmips.formats.arrays import matrix_part, matrix_table, vector_column
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, check_size, read_exactly
-from diskmips.items.batch import Batch, Source
-from diskmips.items.vectors import as_vectors, check_shape, wrong_length
+from diskmips.formats.tables.table import Layout, Part, Table
+from diskmips.items.vectors import check_shape, wrong_length
 
 _VALUE_TYPES = {
     "fvecs": "<f4",
@@ -26,7 +26,7 @@ _VALUE_TYPES = {
 }
 
 
-def read_vecs(file: InputFile, request: Request) -> Source:
+def read_vecs(file: InputFile, request: Request) -> Table:
     """Each row is an int32 dimension, then that many values."""
     name, origin = str(request.options.format), file.origin
     dim = int.from_bytes(file.head[:4], "little", signed=True)
@@ -39,21 +39,22 @@ def read_vecs(file: InputFile, request: Request) -> Source:
     if file.size is not None and file.size % row.itemsize:
         raise cut_short
 
-    def batches() -> Iterator[Batch]:
+    def parts(_: Layout, step: int) -> Iterator[Part]:
         done = 0
-        while data := file.stream.read(request.batch_rows(dim) * row.itemsize):
+        while data := file.stream.read(step * row.itemsize):
             if len(data) % row.itemsize:
                 raise cut_short
             rows = np.frombuffer(data, row)
             for odd in np.flatnonzero(rows["dim"] != dim)[:1]:
                 raise wrong_length(f"row {done + odd} of {origin}", rows["dim"][odd], dim)
-            yield Batch(as_vectors(rows["values"], origin, done), origin=origin, first_row=done)
+            yield matrix_part(rows["values"], len(rows), dim, origin)
             done += len(rows)
 
-    return Source(batches(), None if file.size is None else file.size // row.itemsize, dim, name)
+    count = None if file.size is None else file.size // row.itemsize
+    return Table(origin, name, [vector_column(dim)], parts, count)
 
 
-def read_bin(file: InputFile, request: Request) -> Source:
+def read_bin(file: InputFile, request: Request) -> Table:
     """A uint32 count and a uint32 dimension, then the rows."""
     name, origin = str(request.options.format), file.origin
     dtype = np.dtype(_VALUE_TYPES[name])
@@ -67,5 +68,5 @@ def read_bin(file: InputFile, request: Request) -> Source:
             raise InputError(f"{origin} holds more than the {count:,} rows that its header says.")
         return np.frombuffer(data, dtype).reshape(-1, dim)
 
-    source = matrix_source(read, (count, dim), origin, request, name)
-    return replace(source, count=None) if held is None else source
+    table = matrix_table(read, (count, dim), origin, name)
+    return replace(table, count=None) if held is None else table

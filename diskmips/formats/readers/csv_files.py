@@ -2,80 +2,120 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import chain, islice, repeat, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
-from diskmips.formats.readers.csv_layout import Sheet, detect_delimiter, detect_sheet
+from diskmips.formats.readers.csv_layout import (
+    Sheet,
+    detect_delimiter,
+    detect_sheet,
+    id_delimiter,
+    is_id_header,
+)
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.layout import JSON_SUFFIX, Layout, choose_layout
-from diskmips.formats.tables.values import column_ids, column_metadata
-from diskmips.formats.text.cell_types import TextBatch
-from diskmips.formats.text.csv_cells import BLANKS, all_cells, records, split_cells, wrong_width
-from diskmips.formats.text.decoding import Text, grouped_lines, sample_lines
+from diskmips.formats.tables.table import Column, Layout, Part, Table, empty_table
+from diskmips.formats.text.cell_types import POSTGRES_NULL
+from diskmips.formats.text.csv_cells import (
+    BLANKS,
+    all_cells,
+    records,
+    split_cells,
+    trimmed,
+    wrong_width,
+)
+from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
+from diskmips.formats.text.formulas import unguarding
 from diskmips.formats.text.vector_text import parse_cells, parse_rows
-from diskmips.items.batch import Batch, Source
-from diskmips.items.vectors import Place, rows_of
+from diskmips.items.vectors import Place
 
-_TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _DELIMITER_NAMES = {",": "CSV", "\t": "TSV"}
 # Joins cells that were quoted, which may hold the file's own delimiter.
 _UNIT_SEPARATOR = "\x1f"
+_POSTGRES_END = "\\."
+_POSTGRES_ESCAPES = dict(zip("bfnrtv\\", "\b\f\n\r\t\v\\", strict=True))
+# Cells are Python strings, which take many times the room of their text.
+_MOST_ROWS = 1 << 16
+
+_Split = tuple[list[list[str]], list[str]]
+"""For each row, the cells that are not dimensions, and the text of those that are."""
 
 
-def read_csv(file: InputFile, request: Request) -> Source:
-    options, origin = request.options, file.origin
+def read_csv(file: InputFile, request: Request) -> Table:
+    options = request.options
     text = Text(file, options.encoding)
+    if request.wants_only_ids and "\0" in text.sample[:1024]:
+        raise InputError(f"{file.origin} is not text, .npy or Parquet, so not a file of ids.")
     sample, lines = sample_lines(text.lines())
-    delimiter = options.delimiter or detect_delimiter(
-        sample, "\t" if options.format == "tsv" else ","
-    )
-    sample, rows = sample_lines(records(lines, delimiter, origin))
+    delimiter = options.delimiter
+    if delimiter is None and not request.wants_vectors:
+        delimiter = id_delimiter(sample, request)
+        if delimiter is None:
+            return _lines_table(lines, file.origin, request)
+    delimiter = delimiter or detect_delimiter(sample, "\t" if options.format == "tsv" else ",")
+    return delimited_table(lines, delimiter, file.origin, request, text.notes)
+
+
+def delimited_table(
+    lines: Iterator[Line], delimiter: str, origin: str, request: Request, notes: Sequence[str] = ()
+) -> Table:
+    rows = records(lines, delimiter, origin)
+    sample, rows = sample_lines(rows)
+    is_postgres = bool(sample) and sample[-1][1] == _POSTGRES_END
+    if delimiter == "\t" or is_postgres:
+        sample, rows = sample_lines(_up_to_end_mark(rows, origin))
     if not sample:
-        return Source(iter(()), 0, None, "CSV")
-    sheet = detect_sheet(sample, delimiter, options.header, origin)
-    layout = choose_layout(sheet.columns, origin, request, sheet.named)
-    reader = _RowReader(sheet, layout, delimiter, origin, request.skip_numbers)
-    dim = None if layout.packed else len(layout.vector)
+        return empty_table(origin, "CSV")
+    sheet = detect_sheet(sample, delimiter, origin, request)
+    is_postgres |= not sheet.named and any(POSTGRES_NULL in c.sample for c in sheet.columns)
+    restore = _unescaped if is_postgres and delimiter == "\t" else unguarding(sample[0][1])
 
-    def batches() -> Iterator[Batch]:
-        done = 0
-        max_rows = request.batch_rows(dim or reader.packed_dim(sample[sheet.skipped :]))
-        for numbers, group in grouped_lines(islice(rows, sheet.skipped, None), max_rows):
-            yield reader.batch(numbers, group, done)
-            done += len(group)
+    def parts(layout: Layout, step: int) -> Iterator[Part]:
+        reader = _RowReader(sheet, layout, delimiter, origin, request.skip_numbers)
+        body = islice(rows, sheet.skipped, None)
+        for numbers, group in grouped_lines(body, min(step, _MOST_ROWS)):
+            yield reader.part(numbers, group, restore)
 
-    notes = list(text.notes)
     if titles := sheet.skipped - sheet.named:
-        notes.append(f"skipped {titles} line{'s' * (titles > 1)} above the table")
+        notes = [*notes, f"skipped {titles} line{'s' * (titles > 1)} above the table"]
     kind = _DELIMITER_NAMES.get(delimiter, f"CSV split at {delimiter!r}")
     kind += ", decimal commas" * sheet.decimal_comma + ", no header" * (not sheet.named)
-    has_rows = len(sample) > sheet.skipped
-    return Source(
-        _without_total(batches()),
-        None,
-        dim if has_rows or len(layout.vector) > 1 else None,
-        layout.describe(kind, notes),
-    )
+    return Table(origin, kind, sheet.columns, parts, None, sheet.named, notes, sheet.decimal_comma)
 
 
-def _without_total(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Refuse a spreadsheet's row of sums, which would become the item with the largest norm."""
-    sums, batch = np.zeros(1), None
-    for batch in batches:
-        yield batch
-        sums = sums + batch.vectors.sum(axis=0, dtype=np.float64)
-    if batch is not None and batch.ids is not None and batch.vectors.size:
-        last = batch.vectors[-1]
-        is_labelled = str(batch.ids[-1]).lower().rstrip(":") in _TOTAL_LABELS
-        if is_labelled and np.allclose(last, sums - last, rtol=0.01, atol=0.01):
-            raise InputError(
-                f"The last row of {batch.origin} is the total of the others. Remove it."
-            )
+def _lines_table(lines: Iterator[Line], origin: str, request: Request) -> Table:
+    """One id a line, in which neither a comma nor a quote means anything."""
+    stripped = ((number, line.strip(BLANKS)) for number, line in lines)
+    sample, rows = sample_lines(line for line in stripped if line[1])
+    cells, named = [line for _, line in sample], request.options.header
+    if not cells:
+        return empty_table(origin, "text")
+    if named is None:
+        named = is_id_header(cells[:1], [[cell] for cell in cells[1:]], request, is_table=False)
+
+    def parts(_: Layout, step: int) -> Iterator[Part]:
+        for numbers, group in grouped_lines(islice(rows, named, None), min(step, _MOST_ROWS)):
+            yield Part(len(group), [group].__getitem__, numbers)
+
+    column = Column(cells[0] if named else "0", "text", cells[named:], is_text=True)
+    return Table(origin, "text", [column], parts, named=named)
+
+
+def _up_to_end_mark(rows: Iterator[Line], origin: str) -> Iterator[Line]:
+    yield from takewhile(lambda row: row[1] != _POSTGRES_END, rows)
+    for number, _ in rows:
+        raise InputError(f"{origin} goes on, at line {number}, after the end mark \\. of Postgres.")
+
+
+def _unescaped(cell: str) -> str:
+    """A cell as Postgres's COPY writes it."""
+    return re.sub(r"\\(.)", lambda found: _POSTGRES_ESCAPES.get(found[1], found[0]), cell)
 
 
 class _RowReader:
@@ -88,82 +128,80 @@ class _RowReader:
         self._decimal_comma = sheet.decimal_comma
         self._skip_numbers = skip_numbers
         self._width = len(sheet.columns)
-        first = layout.vector[0]
-        self._is_run = not layout.packed and layout.vector == list(
-            range(first, first + len(layout.vector))
-        )
-        dimensions = set(layout.vector) - {layout.id}
-        self._others = [n for n in range(self._width) if n not in dimensions]
-        self._is_run &= layout.id not in layout.vector
+        self._others = sorted(set(range(self._width)) - (set(layout.vector) - set(layout.labels)))
+        first, count = min(layout.vector, default=0), len(layout.vector)
+        self._is_run = count > 0 and list(layout.vector) == list(range(first, first + count))
+        self._is_run &= len(self._others) + count == self._width
 
-    def packed_dim(self, records: Sequence[tuple[int, str]]) -> int:
-        if not records:
-            return 1
-        return self.batch([records[0][0]], [records[0][1]], 0).vectors.shape[1]
-
-    def batch(self, lines: list[int], records: list[str], first_row: int) -> TextBatch:
-        layout, origin = self._layout, self._origin
-        place = rows_of(origin, first_row, lines)
+    def part(
+        self, lines: list[int], records: list[str], restore: Callable[[str], str] | None
+    ) -> Part:
+        layout, width = self._layout, len(self._others)
         split = None
-        if self._skip_numbers:
+        if not layout.vector:
+            split = self._split_without_quotes(records)
+        elif self._skip_numbers and self._others == list(range(width)):
             split = self._split_first_cells(records)
         elif self._is_run:
-            split = self._split_around_run(records)
-        elif layout.packed and self._others == list(range(self._width - 1)):
-            split = self._split_last_cell(records)
+            split = (self._split_around_cell if layout.packed else self._split_around_run)(records)
         separator = self._delimiter if split else _UNIT_SEPARATOR
         others, numbers = split or self._split_every_cell(lines, records)
-        try:
-            vectors = self._vectors(numbers, separator, place)
-        except InputError:
-            self._split_every_cell(lines, records)  # A wrong number of cells is the likelier cause.
-            raise
-        cells = dict(zip(self._others, zip(*others, strict=True), strict=True))
-        ids, id_name = None, ""
-        if layout.id is not None:
-            id_name = layout.names[layout.id]
-            ids = column_ids(id_name, [cell or None for cell in cells[layout.id]], place)
-        named = {
-            layout.names[n]: cells[n]
-            for n in layout.metadata
-            if any(cells[n]) or not layout.names[n].startswith("column ")
-        }
-        typed = {name: named.pop(name) for name in list(named) if name.endswith(JSON_SUFFIX)}
-        return TextBatch(
-            vectors,
-            ids,
-            column_metadata(dict(typed), place) if typed else None,
-            origin,
-            first_row,
-            lines,
-            typed_ids=id_name.endswith(JSON_SUFFIX),
-            cells=dict(named),
-            decimal_comma=self._decimal_comma,
-        )
+        cells = others[0] if len(others) == 1 else list(chain.from_iterable(others))
 
-    def _split_first_cells(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
+        @cache
+        def column(position: int) -> list[str]:
+            own = cells[self._others.index(position) :: width]
+            return own if restore is None else list(map(restore, own))
+
+        def vectors(place: Place) -> NDArray[np.float32]:
+            try:
+                return self._vectors(numbers, separator, place)
+            except InputError:
+                self._split_every_cell(
+                    lines, records
+                )  # A wrong count of cells is the likelier cause.
+                raise
+
+        return Part(len(records), column, lines, vectors)
+
+    def _split_without_quotes(self, records: list[str]) -> _Split | None:
+        """All the rows in one step, as one long row."""
+        text = self._delimiter.join(records)
+        if '"' in text or set(map(str.count, records, repeat(self._delimiter))) != {
+            self._width - 1
+        }:
+            return None
+        return [trimmed(text.split(self._delimiter))], []
+
+    def _split_first_cells(self, records: list[str]) -> _Split | None:
         """For a pass that skips the numbers, where all the other cells come before them."""
         count = len(self._others)
-        if self._others != list(range(count)):
-            return self._split_around_run(records) if self._is_run else None
         others = [split_cells(record, self._delimiter, count)[0] for record in records]
         return (others, records) if all(len(cells) == count for cells in others) else None
 
-    def _split_last_cell(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
-        """The fast way for a whole vector in the last cell."""
+    def _split_around_cell(self, records: list[str]) -> _Split | None:
+        """The fast way for a whole vector in one cell."""
+        before, delimiter = self._layout.vector[0], self._delimiter
         others, numbers = [], []
         for record in records:
-            cells, rest = split_cells(record, self._delimiter, self._width - 1)
-            if not rest or len(cells) < self._width - 1:
+            cells, rest = split_cells(record, delimiter, before)
+            if not rest or len(cells) < before:
                 return None
-            is_quoted = rest[0] == '"' and rest.find('"', 1) == len(rest) - 1
-            if not is_quoted and ('"' in rest or self._delimiter in rest):
+            if rest[0] == '"':
+                vector, closing, tail = rest[1:].partition('"')
+                if not closing or tail[:1] not in ("", delimiter):
+                    return None
+            else:
+                vector = rest.partition(delimiter)[0]
+                tail = rest[len(vector) :]
+            later, unclosed = split_cells(tail[1:], delimiter) if tail else ([], None)
+            if '"' in vector or unclosed is not None or before + 1 + len(later) != self._width:
                 return None
-            others.append(cells)
-            numbers.append(rest[1:-1] if is_quoted else rest)
+            others.append(cells + later)
+            numbers.append(vector)
         return others, numbers
 
-    def _split_around_run(self, records: list[str]) -> tuple[list[list[str]], list[str]] | None:
+    def _split_around_run(self, records: list[str]) -> _Split | None:
         """The fast way, which leaves the dimensions of a row in one piece."""
         before = self._layout.vector[0]
         after = self._width - 1 - self._layout.vector[-1]
@@ -182,16 +220,14 @@ class _RowReader:
                     return None
             else:
                 rest, *later = rest.rsplit(delimiter, after)
-                later = [cell.strip(BLANKS) for cell in later]
+                later = trimmed(later) if later else later
             if len(later) != after:
                 return None
             others.append(cells + later)
             numbers.append(rest)
         return others, numbers
 
-    def _split_every_cell(
-        self, lines: list[int], records: list[str]
-    ) -> tuple[list[list[str]], list[str]]:
+    def _split_every_cell(self, lines: list[int], records: list[str]) -> _Split:
         others, numbers = [], []
         for record in zip(lines, records, strict=True):
             cells = all_cells(record, self._delimiter, self._origin)
@@ -202,8 +238,6 @@ class _RowReader:
         return others, numbers
 
     def _vectors(self, rows: list[str], separator: str, place: Place) -> NDArray[np.float32]:
-        if self._skip_numbers:
-            return np.empty((len(rows), 0), np.float32)
         if self._layout.packed:
             return parse_cells(rows, None, self._origin, place)
         if self._decimal_comma and separator != ",":

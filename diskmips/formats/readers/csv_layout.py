@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from diskmips.errors import InputError
-from diskmips.formats.tables.layout import Column, Kind, id_name_rank
+from diskmips.formats.options import Request
+from diskmips.formats.tables.names import id_name_rank, is_descriptive_name, is_query_name
+from diskmips.formats.tables.table import Column, Kind
 from diskmips.formats.text.csv_cells import all_cells, records, wrong_width
 from diskmips.formats.text.decoding import Line
 from diskmips.formats.text.vector_text import (
@@ -18,6 +21,7 @@ from diskmips.formats.text.vector_text import (
     is_vector_cell,
 )
 from diskmips.items.hints import hint
+from diskmips.items.ids import spells_integer
 
 _DELIMITERS = ",\t;|"
 _ZERO_PADDED = re.compile(r"0[0-9]+")
@@ -38,12 +42,7 @@ def detect_delimiter(sample: Sequence[Line], preferred: str) -> str:
     """The delimiter that leaves the most text in cells that are numbers or vectors."""
 
     def score(delimiter: str) -> tuple[bool, float, int]:
-        rows = []
-        try:
-            for record in records(iter(sample), delimiter, ""):
-                rows.append(record)
-        except InputError:
-            pass  # The sample may end inside a quoted cell.
+        rows = _whole_records(sample, delimiter)
         try:
             cells = [all_cells(record, delimiter, "") for record in rows[-3:]]
         except InputError:
@@ -61,13 +60,51 @@ def detect_delimiter(sample: Sequence[Line], preferred: str) -> str:
     return max([preferred, *present], key=score)
 
 
-def detect_sheet(sample: Sequence[Line], delimiter: str, header: bool | None, origin: str) -> Sheet:
+def id_delimiter(sample: Sequence[Line], request: Request) -> str | None:
+    """For a file of ids, which has no numbers to go by. None means that each line is one id."""
+    options, is_lists = request.options, request.role == "lists"
+    lines = [line.strip(" \r") for _, line in sample if line.strip()]
+    # Among string ids, "new york" is one id. It takes a number beside the space to make a pair.
+    is_numbered = all(spells_integer(line.partition(" ")[0]) for line in lines[-3:])
+    is_spaced = request.id_type == "int" or (request.query_type == "int" and is_numbered)
+    default = {"csv": ",", "tsv": "\t"}.get(str(options.format))
+    for mark in "\t;,|" + " " * (is_lists and is_spaced):
+        try:
+            rows = [all_cells(row, mark, "") for row in _whole_records(sample, mark)]
+        except InputError:
+            continue
+        widths = [len(row) for row in rows]
+        if not rows or min(widths[-3:] if len(rows) > 4 else widths[-1:]) < 2:
+            continue
+        if 2 * widths.count(widths[-1]) <= len(rows):
+            continue
+        is_named = any(len(row) > 1 and any(map(_names_ids, row)) for row in rows[:3])
+        is_one_id = request.holds is not None and any(map(request.holds, lines))
+        is_table = options.id_column is not None or default in (",", mark)
+        if is_named or is_table or (is_lists and not is_one_id):
+            return mark
+    return default or (None if options.id_column is None else ",")
+
+
+def _whole_records(sample: Sequence[Line], delimiter: str) -> list[Line]:
+    rows = []
+    with suppress(InputError):  # The sample may end inside a quoted cell.
+        for record in records(iter(sample), delimiter, ""):
+            rows.append(record)
+    return rows
+
+
+def detect_sheet(sample: Sequence[Line], delimiter: str, origin: str, request: Request) -> Sheet:
     rows = [all_cells(record, delimiter, origin) for record in sample]
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
     start = 0
     while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
         start += 1
-    named = _is_header(rows[start], rows[start + 1 :], origin) if header is None else header
+    named = request.options.header
+    if named is None and request.wants_only_ids:
+        named = is_id_header(rows[start], rows[start + 1 :], request)
+    elif named is None:
+        named = request.role == "metadata" or _is_header(rows[start], rows[start + 1 :], origin)
     body = rows[start + named :]
     for (line, _), row in zip(sample[start + named :], body, strict=True):
         if len(row) != width:
@@ -82,7 +119,7 @@ def detect_sheet(sample: Sequence[Line], delimiter: str, header: bool | None, or
         _names(rows[start], cells, sample[start][0], origin) if named else map(str, range(width))
     )
     columns = [
-        Column(name, _kind(values, position == 0), len(set(values)) == len(values), rows=len(body))
+        Column(name, _kind(values, position == 0), values, is_text=True)
         for position, (name, values) in enumerate(zip(names, cells, strict=True))
     ]
     flat = [cell for row in body[:50] for cell in row[:200]]
@@ -106,12 +143,18 @@ def _holds_data(row: Sequence[str]) -> bool:
 def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) -> bool:
     """A line above the table. A row with a missing cell must never pass for one."""
     filled = [cell for cell in row if cell]
+    if width == 1 and filled:
+        # Any line could be an id, so it takes the header below to show a title.
+        is_above_header = any(id_name_rank(other[0]) in (0, 1) for other in below[:5])
+        return filled[0].startswith("sep=") or (is_above_header and " " in " ".join(filled))
+    if len(row) == width and not row[0] and all(row[1:]):
+        return False  # pandas' header, which has no name above the index.
     header = next((other for other in below[:20] if _is_names(other, width)), None)
     if header is not None:
         is_thinner = len(filled) < sum(map(bool, header)) or len(row) != width
         return is_thinner and sum(map(_is_numeric, row)) < 2 and not any(map(is_vector_cell, row))
     is_prose = len(filled) == 1 and (" " in filled[0] or filled[0].startswith(("#", "sep=")))
-    return width > 1 and is_prose and not _holds_data(row)
+    return is_prose and not _holds_data(row)
 
 
 def _is_names(row: Sequence[str], width: int) -> bool:
@@ -154,6 +197,37 @@ def _is_header(row: Sequence[str], below: Sequence[Sequence[str]], origin: str) 
         f"The first row of {origin} counts up from {row[counted[0]]}, so it could be a header or "
         f"a vector. Say which with {hint('header', True)} or --no-header."
     )
+
+
+def is_id_header(
+    row: Sequence[str], below: Sequence[Sequence[str]], request: Request, is_table: bool = True
+) -> bool:
+    """For a file of ids, whose rows may be words just as its header is."""
+    wanted, has_id_name = request.options.id_column, any(map(_names_ids, row))
+    if wanted is not None and not str(wanted).isdigit():
+        return True
+    if is_table and (has_id_name or (len(row) > 1 and not row[0])):
+        return True
+    words = [n for n, cell in enumerate(row) if cell and not re.search("[0-9]", cell)]
+    under = [[other[n] for other in below if n < len(other)] for n in words]
+    above_numbers = any(all(map(_is_numeric, cells)) for cells in under)
+    if len(row) == 1:
+        # With string ids a word above integers could be one, unless it says that it is a name.
+        is_int = request.id_type == "int"
+        return above_numbers and (has_id_name or (is_table and is_int)) and (bool(below) or is_int)
+    if request.holds is not None and any(map(request.holds, row)):
+        return False
+    if len(words) < len(row):
+        return above_numbers and bool(below)
+    return (
+        request.role == "ids"
+        or any(map(is_descriptive_name, row))
+        or (above_numbers and (bool(below) or request.id_type == "int"))
+    )
+
+
+def _names_ids(cell: str) -> bool:
+    return id_name_rank(cell) is not None or (len(cell) > 1 and is_query_name(cell))
 
 
 def _names(header: list[str], cells: Sequence[Sequence[str]], line: int, origin: str) -> list[str]:

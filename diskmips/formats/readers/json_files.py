@@ -1,186 +1,135 @@
-"""JSON Lines and JSON: objects, bare vectors, a map of id to vector, or an object of columns."""
+"""JSON Lines and JSON: a row on each line or in an array, or an object with rows inside it."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from diskmips.errors import InputError
+from diskmips.formats.arrays import array_table
 from diskmips.formats.options import Request
+from diskmips.formats.readers.json_shapes import Shapes, find_rows
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.frames import columns_source
-from diskmips.formats.tables.layout import id_name_rank, is_vector_name
-from diskmips.formats.tables.records import RecordLayout, dicts_source
-from diskmips.formats.tables.values import packed_vectors
+from diskmips.formats.tables.records import Rows, records_table
+from diskmips.formats.tables.table import SAMPLE_ROWS, Table, empty_table
 from diskmips.formats.text import tagged_json
-from diskmips.formats.text.cell_types import TextBatch
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
-from diskmips.formats.text.json_scan import json_rows
-from diskmips.formats.text.vector_text import parse_rows
-from diskmips.items.batch import Batch, Source
-from diskmips.items.ids import checked_ids
+from diskmips.formats.text.json_document import DocumentReader
+from diskmips.formats.text.json_scan import LongMember, json_rows
+from diskmips.items.batch import put_back
 from diskmips.items.vectors import Place, rows_of
-from diskmips.limits import MAX_LINE_BYTES
+from diskmips.limits import MAX_DIMENSION
 
-_MEMBER = re.compile(r'("(?:[^"\\]++|\\.)*+")\s*:\s*(.*)', re.S)
-# Stands in for a vector while the rest of its object is parsed.
-_CUT_OUT, _CUT_OUT_JSON = "\0vector", '"\\u0000vector"'
-
-_Convert = Callable[[list[str], Place], Batch]
+_Parse = Callable[[list[int], list[str], Place], Rows]
+_MOST_ROWS = 1 << 15
+_MANY_MEMBERS, _SAMPLE_CHARS = 24, 4 << 20
 
 
-def read_json(file: InputFile, request: Request) -> Source:
-    text = Text(file, request.options.encoding)
-    origin = file.origin
+def read_json(file: InputFile, request: Request) -> Table:
+    text, origin = Text(file, request.options.encoding), file.origin
     shape, rows = json_rows(text, request.options.format == "jsonl")
+    if shape == "object":
+        return replace(_object_table(rows, file, request), notes=text.notes)
+    kind = "JSON Lines" if shape == "lines" else "JSON"
     sample, rows = sample_lines(rows)
     if not sample:
-        return Source(iter(()), 0, None, "JSON")
-    kind = "; ".join(["JSON Lines" if shape == "lines" else "JSON", *text.notes])
-    texts = [row.strip() for _, row in sample]
-    place = rows_of(origin, 0, [number for number, _ in sample])
-    convert: _Convert
-    if shape == "object":
-        if not _maps_ids_to_vectors(texts, origin, request):
-            return _document_source(rows, origin, request, kind)
-        convert, kind = (
-            (lambda rows, at: _member_batch(rows, origin, at)),
-            f"{kind}; ids from the keys",
-        )
-    elif texts[0].startswith("["):
-        convert = lambda rows, at: Batch(_lists(rows, origin, at))  # noqa: E731
-    elif texts[0].startswith("{") or shape == "lines":
-        keys = RecordLayout(_parsed(texts, place), origin, request, place)
-        convert, kind = (
-            (lambda rows, at: _record_batch(rows, keys, origin, at)),
-            keys.layout.describe(kind),
-        )
-    elif request.role == "queries":
-        return Source(
-            iter([Batch(_lists([_joined(rows, "[]", origin)], origin, place))]), 1, None, kind
-        )
-    else:
-        raise InputError(f"{origin} is one flat list. Expected a list of vectors or of objects.")
-    dim = convert(texts[:1], place).vectors.shape[1]
-
-    def batches() -> Iterator[Batch]:
-        done = 0
-        for numbers, group in grouped_lines(rows, request.batch_rows(dim)):
-            batch = convert(group, rows_of(origin, done, numbers))
-            yield replace(batch, origin=origin, first_row=done, lines=numbers)
-            done += len(group)
-
-    return Source(batches(), None, dim, kind)
-
-
-def _parsed(texts: list[str], place: Place) -> list[Any]:
-    return [tagged_json.loads(text, place, row) for row, text in enumerate(texts)]
-
-
-def _quick_numbers(rows: list[str], origin: str, place: Place) -> NDArray[np.float32] | None:
-    """Twice as fast as the JSON parser. On any fault, that one takes over and names it."""
-    try:
-        rows = [" ".join(row.split()) if "\n" in row else row.strip() for row in rows]
-        return parse_rows(rows, None, ",", origin, place)
-    except InputError:
-        return None
-
-
-def _lists(texts: list[str], origin: str, place: Place) -> NDArray[np.float32]:
-    texts = [text.strip() for text in texts]
-    vectors = None
-    if all(text.startswith("[") and text.endswith("]") for text in texts):
-        vectors = _quick_numbers([text[1:-1] for text in texts], origin, place)
-    return packed_vectors(_parsed(texts, place), origin, place) if vectors is None else vectors
-
-
-def _record_batch(texts: list[str], keys: RecordLayout, origin: str, place: Place) -> Batch:
-    cut = _cut_vectors_out(texts, keys.vector_keys[0], place) if keys.layout.packed else None
-    vectors = None if cut is None else _quick_numbers(cut[1], origin, place)
-    records = _parsed(texts, place) if cut is None or vectors is None else cut[0]
-    if vectors is None:
-        vectors = keys.vectors(records, place)
-    return Batch(vectors, keys.ids(records, place), keys.metadata(records, place))
-
-
-def _cut_vectors_out(
-    texts: list[str], key: str, place: Place
-) -> tuple[list[Any], list[str]] | None:
-    """Each object without its vector, and the text inside each vector's brackets."""
-    opening = re.compile(re.escape(tagged_json.dumps(key)) + r"\s*:\s*\[")
-    remainders, numbers = [], []
-    for text in texts:
-        found = opening.search(text)
-        end = -1 if found is None else text.find("]", found.end())
-        if found is None or end < 0:
-            return None
-        remainders.append(f"{text[: found.end() - 1]}{_CUT_OUT_JSON}{text[end + 1 :]}")
-        numbers.append(text[found.end() : end])
-    try:
-        records = tagged_json.loads(f"[{','.join(remainders)}]", place)
-    except InputError:
-        return None
-    # The key that was found may have been that of a nested object.
-    marked = [isinstance(record, dict) and record.get(key) == _CUT_OUT for record in records]
-    if len(marked) == len(texts) and all(marked):
-        return records, numbers
-    return None
-
-
-def _member(text: str, place: str) -> tuple[str, str]:
-    found = _MEMBER.fullmatch(text)
-    if found is None:
-        raise InputError(f'Invalid JSON in {place}: expected "key": value, not {text[:40]!r}.')
-    return tagged_json.loads(found[1], lambda _: place), found[2]
-
-
-def _maps_ids_to_vectors(members: list[str], origin: str, request: Request) -> bool:
-    pairs = [_member(member, origin) for member in members]
-    has_field_names = any(is_vector_name(key) or id_name_rank(key) == 0 for key, _ in pairs)
-    if len(members) < 4 and (has_field_names or request.options.format == "jsonl"):
-        return False
-    return all(re.match(r"\[\s*[-0-9]", value) for _, value in pairs)
-
-
-def _member_batch(texts: list[str], origin: str, place: Place) -> Batch:
-    pairs = [_member(text, place(row)) for row, text in enumerate(texts)]
-    ids = checked_ids([key for key, _ in pairs], None, place)
-    return TextBatch(_lists([value for _, value in pairs], origin, place), ids)
-
-
-def _joined(members: Iterator[Line], brackets: str, origin: str) -> str:
-    texts, size = [], 0
-    for _, text in members:
-        texts.append(text)
-        size += len(text)
-        if size > MAX_LINE_BYTES:
+        return empty_table(origin, kind)
+    first = tagged_json.loads(sample[0][1], rows_of(origin, 0, [sample[0][0]]))
+    if shape == "array" and request.wants_vectors and not isinstance(first, list | dict):
+        if request.role != "queries" or isinstance(first, str):
             raise InputError(
-                f"{origin} is one JSON value of more than {MAX_LINE_BYTES >> 20} MiB, which can't "
-                "be read row by row. Save it as JSON Lines, or as an array of objects."
+                f"{origin} is one flat list. Expected a list of vectors or of objects."
             )
-    return brackets[0] + ",".join(texts) + brackets[1]
-
-
-def _document_source(members: Iterator[Line], origin: str, request: Request, kind: str) -> Source:
-    """An object of columns, an object around a list of rows, or a single row."""
-    document = tagged_json.loads(_joined(members, "{}", origin), lambda _: origin)
-    if not isinstance(document, dict):
-        raise InputError(f"Found no vectors in {origin}.")
-    values = list(document.values())
-    if all(isinstance(value, dict) and value.keys() == values[0].keys() for value in values):
-        # pandas' default: each column maps the row labels to its values.
-        document = {name: [column[key] for key in values[0]] for name, column in document.items()}
-    lists = {name: value for name, value in document.items() if isinstance(value, list) and value}
-    is_row = any(
-        is_vector_name(name) and isinstance(v[0], int | float) for name, v in lists.items()
+        numbers = ",".join(number for _, number in islice(rows, MAX_DIMENSION + 1))
+        query = tagged_json.loads(f"[[{numbers}]]", lambda _: origin)
+        return replace(array_table(query, origin, request), kind=kind)
+    # A row such as ["kettle", 0.5, 1.5] is a row of a table with no header.
+    is_positional = (
+        isinstance(first, list)
+        and request.role != "lists"
+        and any(isinstance(value, str | list) for value in first)
     )
-    if not is_row and any(isinstance(value[0], list) for value in lists.values()):
-        return columns_source(lists, origin, request, kind)
-    nested = [value for value in lists.values() if isinstance(value[0], dict)]
-    is_wrapper = len(nested) == 1 and not any(isinstance(v[0], int | float) for v in lists.values())
-    return dicts_source(iter(nested[0] if is_wrapper else [document]), request, origin, kind)
+    parse = _parse_positional if is_positional else _parse_values
+    table = _text_rows_table(rows, parse, origin, kind)
+    return replace(table, named=not is_positional, notes=text.notes)
+
+
+def _text_rows_table(lines: Iterator[Line], parse: _Parse, origin: str, kind: str) -> Table:
+    sample, lines = sample_lines(lines)
+
+    def groups(rows: Iterator[Line], step: int) -> Iterator[Rows]:
+        done = 0
+        for numbers, texts in grouped_lines(rows, min(step, _MOST_ROWS)):
+            yield parse(numbers, texts, rows_of(origin, done, numbers))
+            done += len(texts)
+
+    first = next(groups(iter(sample), SAMPLE_ROWS))
+    return records_table(first, lambda step: groups(lines, step), origin, kind)
+
+
+def _parse_values(numbers: list[int], texts: list[str], place: Place) -> Rows:
+    return Rows([tagged_json.loads(text, place, row) for row, text in enumerate(texts)], numbers)
+
+
+def _parse_positional(numbers: list[int], texts: list[str], place: Place) -> Rows:
+    rows = _parse_values(numbers, texts, place).values
+    named = [{str(n): v for n, v in enumerate(r)} if isinstance(r, list) else r for r in rows]
+    return Rows(named, numbers)
+
+
+def _parse_members(numbers: list[int], texts: list[Any], place: Place) -> Rows:
+    keys, values = [], []
+    for row, text in enumerate(texts):
+        member = tagged_json.loads(
+            f'{{{text}, "": 0}}' if text[:2] == '"$' else f"{{{text}}}", place, row
+        )
+        if not member:
+            raise InputError(f'Invalid JSON in {place(row)}: expected "key": value.')
+        key = next(iter(member))
+        keys.append(key)
+        values.append(member[key])
+    return Rows(values, numbers, keys)
+
+
+def _object_table(members: Iterator[Any], file: InputFile, request: Request) -> Table:
+    origin, head, size = file.origin, [], 0
+    for member in members:
+        head.append(member)
+        size += 0 if isinstance(member, LongMember) else len(member[1])
+        if isinstance(member, LongMember) or len(head) == SAMPLE_ROWS or size > _SAMPLE_CHARS:
+            break
+    if len(head) >= _MANY_MEMBERS and not isinstance(head[-1], LongMember):
+        # A map of id to vector, however long, needs no scratch file.
+        numbers, texts = map(list, zip(*head, strict=True))
+        sample = _parse_members(numbers, texts, rows_of(origin, 0, numbers))
+        start = dict(zip(sample.keys or (), sample.values, strict=True))
+        if isinstance(sample.values[0], list) and Shapes(origin, request).is_map_of_rows(start):
+            rows = map(_short, put_back(head, members))
+            return _text_rows_table(rows, _parse_members, origin, "JSON")
+    document = DocumentReader(origin, file.resources).read(chain(head, members))
+    found = find_rows(document, origin, request)
+    first = list(islice(found.rows, SAMPLE_ROWS))
+    has_keys = found.key_name is not None
+
+    def grouped(pairs: list[tuple[Any, Any]]) -> Rows:
+        return Rows([row for _, row in pairs], None, [k for k, _ in pairs] if has_keys else None)
+
+    def groups(step: int) -> Iterator[Rows]:
+        rows = chain(first, found.rows)
+        while pairs := list(islice(rows, min(_MOST_ROWS, max(1, step // 8)))):
+            yield grouped(pairs)
+
+    table = records_table(grouped(first), groups, origin, "JSON", found.key_name or "")
+    match document:
+        case {"schema": {"primaryKey": [*labels]}} if labels != ["index"]:  # pandas' orient="table"
+            marked = [replace(c, is_index=c.name in labels) for c in table.columns]
+            table = replace(table, columns=marked)
+    return replace(table, within=".".join(found.path))
+
+
+def _short(member: Line | LongMember) -> Line:
+    if isinstance(member, LongMember):
+        raise InputError(f"The value of {member.key!r} is far too long for a vector.")
+    return member

@@ -14,53 +14,54 @@ from typing import IO, Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.arrays import array_source, matrix_source
+from diskmips.formats.arrays import array_table, matrix_table
 from diskmips.formats.options import Request
-from diskmips.formats.streams import InputFile, check_size, read_exactly, reading
-from diskmips.formats.tables.layout import JSON_SUFFIX
-from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
-from diskmips.formats.tables.values import NESTED_METADATA, column_metadata
+from diskmips.formats.streams import ZIP_FAULTS, InputFile, check_size, read_exactly, reading
+from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_table
+from diskmips.formats.tables.names import JSON_SUFFIX, NESTED_METADATA, listed
+from diskmips.formats.tables.table import Column, Layout, Part, Table
 from diskmips.formats.text.decoding import too_long
-from diskmips.items.batch import Batch, Source
 from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES, MAX_METADATA_BYTES
 
 METADATA_MEMBER = "metadata.jsonl"
 """The member of an .npz file with a line of JSON for each row. np.load gives it as bytes."""
 
 _MAX_HEADER_BYTES = 10_000
-# What zipfile raises for a damaged archive. RuntimeError is for an encrypted member.
-ZIP_FAULTS = (zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
 
 
-def read_npy(file: InputFile, request: Request) -> Source:
+def read_npy(file: InputFile, request: Request) -> Table:
     array = open_npy(file, file.stream, file.size, file.origin)
-    if array.dtype.kind not in "fiub":
+    kind = f"NumPy array of {array.dtype.name}"
+    if not request.wants_vectors:
+        table = named_arrays_table([array], file.origin, request, kind)
+    elif array.dtype.kind not in "fiub":
+        array.read(0, 0)  # Says more, if they are pickled.
         raise InputError(f"{file.origin} holds values of type {array.dtype}, not real numbers.")
-    if len(array.shape) == 1 and request.role == "queries" and array.shape[0] <= MAX_DIMENSION:
-        source = array_source(array.read(0, array.shape[0]), file.origin, request)
+    elif len(array.shape) == 1 and request.role == "queries" and array.shape[0] <= MAX_DIMENSION:
+        table = array_table(array.read(0, array.shape[0]), file.origin, request)
     else:
-        source = matrix_source(array.read, array.shape, file.origin, request, "")
-    if file.size is None:  # A count that could not be checked is not passed on.
-        source = replace(source, count=None)
-    return replace(source, description=f"NumPy array of {array.dtype.name}")
+        table = matrix_table(array.read, array.shape, file.origin, kind)
+    # A count that could not be checked is not passed on.
+    return replace(table, kind=kind, count=None if file.size is None else table.count)
 
 
-def read_npz(file: InputFile, request: Request) -> Source:
-    with reading(file.origin, *ZIP_FAULTS):
+def read_npz(file: InputFile, request: Request) -> Table:
+    origin = file.origin
+    with reading(origin, *ZIP_FAULTS):
         archive = file.resources.enter_context(zipfile.ZipFile(file.seekable_path()))
-        source = named_arrays_source(
-            npz_arrays(file, archive), file.origin, request, "NumPy archive"
-        )
+        table = named_arrays_table(npz_arrays(file, archive), origin, request, "NumPy archive")
+    has_lines = METADATA_MEMBER in archive.namelist() and not request.wants_only_ids
 
-    def batches() -> Iterator[Batch]:
-        with reading(file.origin, *ZIP_FAULTS):
-            if METADATA_MEMBER in archive.namelist() and request.role == "items":
-                lines = file.resources.enter_context(archive.open(METADATA_MEMBER))
-                yield from _with_metadata_lines(source.batches, lines, file.origin)
-            else:
-                yield from source.batches
+    def parts(layout: Layout, step: int) -> Iterator[Part]:
+        with reading(origin, *ZIP_FAULTS):
+            own = table.parts(layout, step)
+            if has_lines:
+                member = file.resources.enter_context(archive.open(METADATA_MEMBER))
+                own = _with_metadata_lines(own, len(table.columns), member, origin)
+            yield from own
 
-    return replace(source, batches=batches())
+    lines = [Column(NESTED_METADATA + JSON_SUFFIX, "other")] * has_lines
+    return replace(table, columns=[*table.columns, *lines], parts=parts)
 
 
 def npz_arrays(file: InputFile, archive: zipfile.ZipFile) -> list[NamedArray]:
@@ -75,8 +76,8 @@ def npz_arrays(file: InputFile, archive: zipfile.ZipFile) -> list[NamedArray]:
             archive.open(member).close()  # Finds out an array whose name was damaged.
     if not arrays:
         raise InputError(
-            f"{file.origin} is a zip file with no NumPy arrays in it. Unzip it, or, if it is a "
-            "PyTorch or Excel file, save it as safetensors, .npy or CSV."
+            f"{file.origin} is a zip file of {listed(archive.namelist())}. Only one that holds a "
+            "single file, or NumPy arrays, is read as it is. Unzip it, and give the file or folder."
         )
     return arrays
 
@@ -136,23 +137,22 @@ def _read_header(
 
 
 def _with_metadata_lines(
-    batches: Iterator[Batch], member: IO[bytes], origin: str
-) -> Iterator[Batch]:
+    parts: Iterator[Part], position: int, member: IO[bytes], origin: str
+) -> Iterator[Part]:
     # JSON spells a byte of text with up to six.
-    longest = 6 * MAX_METADATA_BYTES
+    longest, done = 6 * MAX_METADATA_BYTES, 0
     lines = iter(lambda: member.readline(longest), b"")
-    for batch in batches:
+    for part in parts:
         cells: list[str] = []
-        for line in islice(lines, len(batch.vectors)):
+        for line in islice(lines, part.size):
             if len(line) == longest:
-                raise too_long(batch.first_row + len(cells) + 1, f"{METADATA_MEMBER} in {origin}")
+                raise too_long(done + len(cells) + 1, f"{METADATA_MEMBER} in {origin}")
             cells.append(line.decode())
-        if len(cells) < len(batch.vectors):
+        if len(cells) < part.size:
             raise InputError(
                 f"{METADATA_MEMBER} in {origin} has fewer lines than there are vectors."
             )
-        yield replace(
-            batch, metadata=column_metadata({NESTED_METADATA + JSON_SUFFIX: cells}, batch.place)
-        )
+        yield Part(part.size, [*map(part.column, range(position)), cells].__getitem__)
+        done += part.size
     if member.read(1):
         raise InputError(f"{METADATA_MEMBER} in {origin} has more lines than there are vectors.")

@@ -11,9 +11,9 @@ import numpy as np
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
 from diskmips.formats.streams import InputFile, check_size, read_exactly
-from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_source
+from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_table
+from diskmips.formats.tables.table import Table
 from diskmips.formats.text import tagged_json
-from diskmips.items.batch import Source
 from diskmips.limits import MAX_LINE_BYTES
 
 _STORED_TYPES = {
@@ -24,7 +24,7 @@ _STORED_TYPES = {
 }
 
 
-def read_safetensors(file: InputFile, request: Request) -> Source:
+def read_safetensors(file: InputFile, request: Request) -> Table:
     origin, path = file.origin, file.seekable_path()
     stream = file.resources.enter_context(open(path, "rb"))  # noqa: SIM115
     length = int.from_bytes(read_exactly(stream, 8, origin), "little")
@@ -39,7 +39,7 @@ def read_safetensors(file: InputFile, request: Request) -> Source:
         raise InputError(f"The header of {origin} is not a JSON object. It is not safetensors.")
     header.pop("__metadata__", None)
     tensors = [_tensor(name, entry, stream, body, origin) for name, entry in header.items()]
-    return named_arrays_source(tensors, origin, request, "safetensors")
+    return named_arrays_table(tensors, origin, request, "safetensors")
 
 
 def _tensor(name: str, entry: Any, stream: IO[bytes], body: range, origin: str) -> NamedArray:

@@ -6,21 +6,22 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
+from diskmips.formats.arrays import vector_column
 from diskmips.formats.options import Request
+from diskmips.formats.readers.csv_files import delimited_table
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.layout import Column, choose_layout
-from diskmips.formats.text.cell_types import TextBatch
+from diskmips.formats.tables.table import Column, Kind, Layout, Part, Table, empty_table
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.vector_text import is_integer, is_number, parse_rows
-from diskmips.items.batch import Batch, Source
-from diskmips.items.ids import checked_ids, spells_integer
-from diskmips.items.vectors import Place, as_vectors, check_shape, rows_of, wrong_length
+from diskmips.items.ids import spells_integer
+from diskmips.items.vectors import Place, check_shape, checked_vectors, rows_of, wrong_length
 from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES
 
 HEADER = re.compile(r"[ \t]*([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*\r?")
@@ -28,57 +29,109 @@ HEADER = re.compile(r"[ \t]*([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*\r?")
 # Only ASCII white space separates: a no-break space is a real token.
 _BLANKS = " \t\r"
 _GAP = re.compile(r"[ \t]+")
+_SPACED_CELL = re.compile(r'(?:"(?:[^"\\]|\\.)*")+|[^ \t]+')
+_TOKENS = Column("token", "text", is_text=True, is_index=True, is_implicit=True)
 
 
-def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -> Source:
+def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -> Table:
     text = Text(file, request.options.encoding, keep_odd_bytes=True)
     origin = file.origin
     stripped = ((number, line.rstrip(_BLANKS)) for number, line in text.lines())
     sample, lines = sample_lines(line for line in stripped if line[1])
     if not sample:
-        return Source(iter(()), 0, None, "text")
+        return empty_table(origin, "text")
     header = _header(sample, request)
     if header is None:
         # np.savetxt writes its header as a comment. `#` alone is also a common token.
         skipped = _leading_comments(sample)
         rows = [_fields(line) for _, line in sample[skipped:]]
-        has_tokens = has_tokens or _starts_with_tokens(rows, origin, request)
-        count, dim = None, Counter(map(len, rows)).most_common(1)[0][0] - has_tokens
-        kind = "GloVe text" if has_tokens else "rows of numbers"
+        if not has_tokens and _names_columns(rows, request):
+            return _named_table(islice(lines, skipped, None), origin, request, text.notes)
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        if not has_tokens and not _starts_with_tokens(rows):
+            return _numbers_table(islice(lines, skipped, None), rows, width, origin, text.notes)
+        count, dim, kind = None, width - 1, "GloVe text"
     else:
-        (count, dim), skipped, has_tokens, kind = header, 1, True, "word2vec text"
+        (count, dim), skipped, kind = header, 1, "word2vec text"
         _check_claim(count, dim, 2 * dim, file)
     check_shape((0, dim), origin)
 
-    def parse(lines: list[str], place: Place) -> tuple[list[str] | None, NDArray[np.float32]]:
-        if not has_tokens:
-            return None, parse_rows(lines, dim, " ", origin, place)
-        if request.skip_numbers:
-            return _split_tokens(lines, dim, place)[0], np.empty((len(lines), 0), np.float32)
-        return _parse_words(lines, dim, origin, place)
-
-    def batches() -> Iterator[Batch]:
+    def parts(layout: Layout, step: int) -> Iterator[Part]:
         done = 0
-        for numbers, rows in grouped_lines(islice(lines, skipped, None), request.batch_rows(dim)):
+        for numbers, rows in grouped_lines(islice(lines, skipped, None), step):
             place = rows_of(origin, done, numbers)
-            tokens, vectors = parse(rows, place)
-            ids = None if tokens is None else checked_ids(tokens, None, place)
-            yield TextBatch(vectors, ids, None, origin, done, numbers)
+            if request.skip_numbers or not layout.vector:
+                yield Part(len(rows), [_split_tokens(rows, dim, place)[0]].__getitem__, numbers)
+            else:
+                yield _words_part(*_parse_words(rows, dim, origin, place), numbers)
             done += len(rows)
         if count not in (None, done):
             raise _wrong_count(origin, count, f"{done:,}")
 
-    return Source(
-        batches(), None if file.size is None else count, dim, "; ".join([kind, *text.notes])
-    )
+    known = None if file.size is None else count
+    return Table(origin, kind, [_TOKENS, vector_column(dim)], parts, known, notes=text.notes)
 
 
-def read_spaced_text(file: InputFile, request: Request) -> Source:
+def read_spaced_text(file: InputFile, request: Request) -> Table:
     """Text that is not known to be word vectors, so its first field may be a dimension."""
     return read_word_text(file, request, has_tokens=False)
 
 
-def read_word_binary(file: InputFile, request: Request) -> Source:
+def _words_part(
+    tokens: list[str], vectors: NDArray[np.float32], lines: list[int] | None = None
+) -> Part:
+    return Part(len(tokens), lambda _: tokens, lines, lambda _: vectors)
+
+
+def _numbers_table(
+    lines: Iterator[Line], sample: list[list[str]], width: int, origin: str, notes: list[str]
+) -> Table:
+    """Rows of numbers, of which the first or the last may still be ids or metadata."""
+    check_shape((0, width), origin)
+    cells = list(zip(*(row for row in sample if len(row) == width), strict=True))
+    may_be_id = all(map(is_integer, cells[0]))
+    kinds: list[Kind] = ["int" if may_be_id and all(map(is_integer, c)) else "float" for c in cells]
+    columns = [Column(str(n), kinds[n], cells[n], is_text=True) for n in range(width)]
+
+    def part(layout: Layout, numbers: list[int], rows: list[str], place: Place) -> Part:
+        if layout.labels == [0] and list(layout.vector) == list(range(1, width)):
+            return _words_part(*_parse_words(rows, width - 1, origin, place), numbers)
+        matrix = parse_rows(rows, width, " ", origin, place)
+        if len(layout.vector) < width or layout.vector[0]:
+            matrix = np.ascontiguousarray(matrix[:, layout.vector])
+        fields = list(map(_fields, rows)) if layout.labels else []
+        return Part(len(rows), lambda n: [row[n] for row in fields], numbers, lambda _: matrix)
+
+    def parts(layout: Layout, step: int) -> Iterator[Part]:
+        done = 0
+        for numbers, rows in grouped_lines(lines, step):
+            yield part(layout, numbers, rows, rows_of(origin, done, numbers))
+            done += len(rows)
+
+    return Table(origin, "rows of numbers", columns, parts, named=False, notes=notes)
+
+
+def _names_columns(rows: Sequence[list[str]], request: Request) -> bool:
+    """Whether the first line is a header, as R's write.table and pandas write with spaces."""
+    if request.options.header is not None:
+        return request.options.header
+    if all(re.fullmatch(r'"[^"]*"', field) for field in rows[0]):
+        return len(rows) > 1 and len(rows[0]) > 1
+    has_names = len(rows) > 1 and len(rows[0]) > 1 and not any(map(is_number, rows[0]))
+    return has_names and len(rows[1]) - len(rows[0]) in (0, 1)
+
+
+def _named_table(lines: Iterator[Line], origin: str, request: Request, notes: list[str]) -> Table:
+    def with_tabs(line: str) -> str:
+        return "\t".join(_SPACED_CELL.findall(line) if '"' in line else _fields(line))
+
+    request = replace(request, options=replace(request.options, header=True))
+    tabbed = ((number, with_tabs(line)) for number, line in lines)
+    table = delimited_table(tabbed, "\t", origin, request, notes)
+    return replace(table, kind="columns between spaces")
+
+
+def read_word_binary(file: InputFile, request: Request) -> Table:
     origin = file.origin
     header = HEADER.fullmatch(file.stream.readline(64).decode("latin-1").removesuffix("\n"))
     if header is None:
@@ -88,16 +141,16 @@ def read_word_binary(file: InputFile, request: Request) -> Source:
     _check_claim(count, dim, 4 * dim + 1, file)
     rows = _binary_rows(file, count, 4 * dim)
 
-    def batches() -> Iterator[Batch]:
+    def parts(_: Layout, step: int) -> Iterator[Part]:
         done = 0
-        while group := list(islice(rows, request.batch_rows(dim))):
+        while group := list(islice(rows, step)):
             values = np.frombuffer(b"".join(data for _, data in group), "<f4").reshape(-1, dim)
             tokens = [_decode(token, request.options.encoding, origin) for token, _ in group]
-            ids = checked_ids(tokens, None, rows_of(origin, done))
-            yield TextBatch(as_vectors(values, origin, done), ids, None, origin, done)
+            yield _words_part(tokens, checked_vectors(values, origin, rows_of(origin, done)))
             done += len(group)
 
-    return Source(batches(), None if file.size is None else count, dim, "word2vec binary")
+    known = None if file.size is None else count
+    return Table(origin, "word2vec binary", [_TOKENS, vector_column(dim)], parts, known)
 
 
 def _binary_rows(file: InputFile, count: int, row_bytes: int) -> Iterator[tuple[bytes, bytes]]:
@@ -151,22 +204,13 @@ def _leading_comments(sample: Sequence[Line]) -> int:
     return len(sample) - 1
 
 
-def _starts_with_tokens(rows: Sequence[list[str]], origin: str, request: Request) -> bool:
+def _starts_with_tokens(rows: Sequence[list[str]]) -> bool:
     firsts = [row[0] for row in rows]
     decimals = sum(is_number(field) and not is_integer(field) for field in firsts)
-    if 2 * decimals > len(firsts) and request.options.id_column is None:
-        return False
-    if not all(map(is_number, firsts)) or any(
-        is_integer(f) and not spells_integer(f) and f != "-0" for f in firsts
-    ):
-        return True
-    columns = [
-        Column(
-            str(n), "int" if all(map(is_integer, cells)) else "float", len(set(cells)) == len(cells)
-        )
-        for n, cells in enumerate(zip(*rows, strict=False))
-    ]
-    return choose_layout(columns, origin, request, named=False).vector[0] > 0
+    return 2 * decimals <= len(firsts) and (
+        not all(map(is_number, firsts))
+        or any(is_integer(f) and not spells_integer(f) and f != "-0" for f in firsts)
+    )
 
 
 def _parse_words(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import locale
 import os
 import tempfile
 from collections.abc import Iterable
@@ -11,11 +12,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from diskmips.errors import InputError
-from diskmips.formats.atomic import atomic_output
-from diskmips.formats.readers.detect import SUFFIX_FORMATS
+from diskmips.formats.atomic import atomic_output, scratch_folder
+from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.results import columnar, text
 from diskmips.formats.results.rows import Results, Schema
-from diskmips.formats.streams import format_suffix
+from diskmips.formats.streams import format_suffix, is_compressed_name
 
 TEXT_FORMATS = ("table", "jsonl", "csv", "tsv")
 RESULT_FORMATS = (*TEXT_FORMATS, "parquet", "npz")
@@ -26,14 +27,14 @@ def result_format(path: str | os.PathLike[str], given: str | None = None) -> str
     name = os.fspath(path)
     if given not in (None, *RESULT_FORMATS):
         raise InputError(f"Unknown format {given!r}. Choose one of: {', '.join(RESULT_FORMATS)}.")
-    format = given or {**SUFFIX_FORMATS, ".txt": "table"}.get(format_suffix(name))
+    known = format_of_suffix(format_suffix(name))
+    format = given or (known.name if known else {".txt": "table"}.get(format_suffix(name)))
     if format not in RESULT_FORMATS:
         raise InputError(
             f"Can't tell the format from the name {name}. End it with .jsonl, .csv, .tsv, "
             ".parquet, .npz or .txt, or pass --format."
         )
-    compressor = Path(name).suffix.lower()
-    if compressor in (".bz2", ".xz") or (compressor == ".gz" and format not in TEXT_FORMATS):
+    if is_compressed_name(name) and not (name.lower().endswith(".gz") and format in TEXT_FORMATS):
         raise InputError(f"Can't compress {name} that way. Only text formats take .gz.")
     return format
 
@@ -47,14 +48,18 @@ def save_results(
     raw: bool = False,
 ) -> None:
     """The file appears whole or not at all."""
-    format, target = result_format(path, format), Path(path).expanduser()
+    format, is_gzip = result_format(path, format), os.fspath(path).lower().endswith(".gz")
     with ExitStack() as resources:
         file: Any = resources.enter_context(atomic_output(path))
-        if target.suffix.lower() == ".gz":
+        encoding = locale.getpreferredencoding(False) if file.isatty() else None
+        if encoding and (is_gzip or format not in TEXT_FORMATS):
+            raise InputError(f"{path} is a terminal, and that format is not text. Name a file.")
+        if is_gzip:
             file = resources.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-        # The temporary folder may be in memory, and the results may not fit there.
-        scratch = None if target.exists() and not target.is_file() else target.resolve().parent
-        write_results(file, batches, schema, format, raw=raw, scratch=scratch)
+        scratch = scratch_folder(path)
+        write_results(
+            file, batches, schema, format, raw=raw, terminal_encoding=encoding, scratch=scratch
+        )
 
 
 def write_results(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,12 +10,10 @@ from diskmips.formats.export import delimited_cell
 from diskmips.formats.results.display import Table, printable, printable_json, shortened, value_text
 from diskmips.formats.results.rows import HIT_COLUMNS, Results, Schema, metadata_headers
 from diskmips.formats.text import tagged_json
+from diskmips.formats.text.formulas import guarded
 from diskmips.items.batch import Ids
 from diskmips.items.ids import as_list
 
-# A spreadsheet skips leading blanks, and some take the full-width signs too. The apostrophe is
-# here so that dropping one leading apostrophe always gives the original back.
-_LOOKS_LIKE_FORMULA = re.compile(r"['\t\r\n]|\s*[=+\-@＝＋－＠]")
 _to_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
@@ -43,8 +40,7 @@ def delimited_lines(
 ) -> Iterator[str]:
     def cell(value: Any) -> str:
         text = value_text(value)
-        if isinstance(value, str) and not raw and _LOOKS_LIKE_FORMULA.match(text):
-            text = "'" + text
+        text = guarded(text) if isinstance(value, str) and not raw else text
         # Quotes keep an empty string apart from a missing value.
         return '""' if value == "" else delimited_cell(printable(text) if for_terminal else text)
 

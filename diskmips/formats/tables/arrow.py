@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from diskmips.errors import InputError, import_extra
-from diskmips.formats.options import Request
 from diskmips.formats.streams import reading
-from diskmips.formats.tables.layout import Column, Layout, choose_layout
-from diskmips.formats.tables.values import SAMPLE_ROWS, Values, describe_column, table_batch
-from diskmips.items.batch import Batch, Source, put_back
-from diskmips.items.vectors import Place, check_shape, missing_vector, rows_of, wrong_length
+from diskmips.formats.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    Encoded,
+    Layout,
+    Part,
+    Table,
+    Values,
+    describe_column,
+)
+from diskmips.formats.tables.values import packed_vectors
+from diskmips.items.batch import put_back
+from diskmips.items.hints import warn
+from diskmips.items.metadata import from_arrow
+from diskmips.items.vectors import Place, check_shape, missing_vector, wrong_length
 
 pa = import_extra("pyarrow", "arrow", "Reading or writing Parquet, Arrow or Polars data")
 
@@ -22,7 +34,7 @@ FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError, Index
 _SPARK_VECTOR_FIELDS = ["type", "size", "indices", "values"]
 
 
-def arrow_source(table: Any, origin: str, request: Request) -> Source:
+def arrow_table(table: Any, origin: str) -> Table:
     """A table, record batch, reader, data set or list array of Arrow or Polars."""
     if hasattr(table, "collect"):
         table = table.collect()
@@ -30,12 +42,13 @@ def arrow_source(table: Any, origin: str, request: Request) -> Source:
         table = table.to_frame()
     if isinstance(table, pa.Array | pa.ChunkedArray):
         table = pa.table({"vector": table})
+    count = table.count_rows() if hasattr(table, "scanner") else None
     if hasattr(table, "scanner"):
         table = table.scanner().to_reader()
-    count = len(table) if hasattr(table, "__len__") else None
+    count = len(table) if hasattr(table, "__len__") else count
     with reading(origin, *FAULTS, TypeError):
         reader = pa.RecordBatchReader.from_stream(table)
-        return stream_source(reader.schema, reader, count, origin, request, "a table")
+        return stream_table(reader.schema, reader, count, origin, "a table")
 
 
 def plain_values(array: Any) -> Values:
@@ -44,87 +57,149 @@ def plain_values(array: Any) -> Values:
         return array.to_numpy()
     if pa.types.is_timestamp(array.type) and array.type.unit == "ns":
         array = array.cast(pa.timestamp("us", array.type.tz), safe=False)
-    values: list[Any] = array.to_pylist()
-    if pa.types.is_map(array.type):
-        return [None if pairs is None else dict(pairs) for pairs in values]
-    return values
+    return from_arrow(array.to_pylist(), array.type)
 
 
-def stream_source(
-    schema: Any, parts: Iterable[Any], count: int | None, origin: str, request: Request, kind: str
-) -> Source:
+def stream_table(
+    schema: Any, parts: Iterable[Any], count: int | None, origin: str, kind: str
+) -> Table:
     rest = filter(len, parts)
     head = list(islice(rest, 1))
     sample = head[0].slice(0, SAMPLE_ROWS) if head else None
-    return parts_source(
-        schema, sample, lambda _: put_back(head, rest), count, origin, request, kind
+    return batches_table(schema, sample, lambda *_: put_back(head, rest), count, origin, kind)
+
+
+def batches_table(
+    schema: Any,
+    sample: Any,
+    batches: Callable[[int, list[str]], Iterator[Any]],
+    count: int | None,
+    origin: str,
+    kind: str,
+) -> Table:
+    """`batches(rows, names)` gives all the record batches.
+
+    If it can choose, they have about that many rows, and only the columns of those names.
+    """
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    columns = [
+        _describe(field, None if sample is None else sample.column(n), index)
+        for n, field in enumerate(schema)
+    ]
+    name, labels = _range_index(index, count, origin)
+    if labels is not None:
+        facts = {"is_index": bool(name), "is_implicit": not name}
+        columns.append(describe_column(name, np.array(labels[:SAMPLE_ROWS], np.int64), **facts))
+
+    def part(batch: Any, first_row: int, layout: Layout) -> Part:
+        def array(n: int) -> Any:
+            return batch.column(n if batch.num_columns == len(schema) else schema.names[n])
+
+        def column(n: int) -> Values:
+            with reading(origin, *FAULTS):
+                if n < len(schema):
+                    return _field_values(schema.field(n), array(n))
+            assert labels is not None
+            if first_row + len(batch) > len(labels):
+                raise InputError(_stale_index(labels, origin))
+            return labels.start + labels.step * np.arange(first_row, first_row + len(batch))
+
+        def vectors(place: Place) -> Any:
+            n = layout.vector[0]
+            if not (layout.packed and n < len(schema) and _is_vector(schema.field(n).type)):
+                return None
+            with reading(origin, *FAULTS):
+                values = vector_values(getattr(array(n), "storage", array(n)), origin, place)
+            return packed_vectors(values, origin, place)
+
+        def encoded(n: int) -> Encoded | None:
+            return _encoded(array(n)) if n < len(schema) else None
+
+        return Part(len(batch), column, vectors=vectors, encoded=encoded)
+
+    def parts(layout: Layout, step: int) -> Iterator[Part]:
+        wanted = {(layout.columns[n].path or [n])[0] for n in (*layout.labels, *layout.vector)}
+        names = [name for n, name in enumerate(schema.names) if n in wanted]
+        is_clear = names and len(set(schema.names)) == len(schema) and "." not in "".join(names)
+        done = 0
+        with reading(origin, *FAULTS):
+            for batch in batches(step, names if is_clear else []):
+                for start in range(0, len(batch), step):
+                    yield part(batch.slice(start, step), done + start, layout)
+                done += len(batch)
+        if count not in (None, done):
+            raise InputError(f"{origin} is damaged: it claims {count:,} rows and holds {done:,}.")
+        if labels is not None and len(schema) in wanted and done != len(labels):
+            raise InputError(_stale_index(labels, origin))
+
+    return Table(origin, kind, columns, parts, 0 if sample is None else count)
+
+
+def _range_index(index: list[Any], count: int | None, origin: str) -> tuple[str, range | None]:
+    """pandas keeps evenly spaced labels in the schema alone, and not as a column."""
+    match index:
+        case [{"kind": "range", "name": name, "start": int(a), "stop": int(b), "step": int(step)}]:
+            labels = range(a, b, step)
+            if name is None and (a, step) == (0, 1):
+                return "", None
+            if count in (None, len(labels)):
+                return "" if name is None else str(name), labels
+            if name is not None:
+                warn(_stale_index(labels, origin))
+    return "", None
+
+
+def _stale_index(labels: range, origin: str) -> str:
+    return (
+        f"The pandas index of {origin} was for {len(labels):,} rows and no longer fits, so its "
+        "labels are lost. Call reset_index() on the frame before it is saved or converted."
     )
 
 
-def parts_source(
-    schema: Any,
-    sample: Any,
-    parts: Callable[[int], Iterator[Any]],
-    count: int | None,
-    origin: str,
-    request: Request,
-    kind: str,
-) -> Source:
-    """`parts(rows)` gives all the record batches, of about that many rows if it can choose."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    columns = [
-        _describe(
-            field,
-            None if sample is None else sample.column(n),
-            field.name in index and not field.name.startswith("__"),
-        )
-        for n, field in enumerate(schema)
-    ]
-    layout = choose_layout(columns, origin, request)
-    if sample is None:
-        return Source(iter(()), 0, _declared_dim(schema, layout), layout.describe(kind))
-    dim = _batch(sample.slice(0, 1), layout, origin, 0).vectors.shape[1]
-    step = request.batch_rows(dim)
-
-    def batches() -> Iterator[Batch]:
-        done = 0
-        with reading(origin, *FAULTS):
-            for part in parts(step):
-                for start in range(0, len(part), step):
-                    yield _batch(part.slice(start, step), layout, origin, done + start)
-                done += len(part)
-        if count not in (None, done):
-            raise InputError(f"{origin} is damaged: it claims {count:,} rows and holds {done:,}.")
-
-    return Source(batches(), count, dim, layout.describe(kind))
+def _field_values(field: Any, array: Any) -> Values:
+    """Until pandas has registered its types, a Period is a bare count with a note beside it."""
+    notes = field.metadata or {}
+    if notes.get(b"ARROW:extension:name") == b"pandas.period" and _is_number(array.type):
+        period = import_extra("pandas", "pandas", f"Reading the periods in {field.name!r}").Period
+        freq = json.loads(notes[b"ARROW:extension:metadata"])["freq"]
+        return [v if v is None else str(period(ordinal=v, freq=freq)) for v in array.to_pylist()]
+    return plain_values(array)
 
 
-def _describe(field: Any, sample: Any, is_index: bool) -> Column:
+def _describe(field: Any, sample: Any, index: list[Any]) -> Column:
+    name, is_index = field.name, field.name in index
+    if is_index and name.startswith("__index_level_"):
+        is_index = len(index) > 1
+        name = f"level_{index.index(name)}" if is_index else name
     if _is_vector(field.type):
-        return Column(field.name, "vector")
-    if pa.types.is_floating(field.type) or pa.types.is_decimal(field.type):
-        return Column(field.name, "float")
+        dim = getattr(_storage_type(field.type), "list_size", None)
+        # A long sample of vectors would be slow to convert, and shows no more than a short one.
+        is_ids = pa.types.is_integer(getattr(field.type, "value_type", pa.null()))
+        rows = [] if sample is None else sample.slice(0, SAMPLE_ROWS if is_ids else 1).to_pylist()
+        if rows and isinstance(rows[0], dict):
+            dim, rows = rows[0]["size"] or len(rows[0]["values"] or ()) or None, []
+        return Column(name, "vector", rows, dim)
+    is_float = pa.types.is_floating(field.type) or pa.types.is_decimal(field.type)
     if sample is None:
-        return Column(field.name, "int" if pa.types.is_integer(field.type) else "text")
-    return describe_column(field.name, plain_values(sample), is_index)
+        return Column(name, "float" if is_float else "int" if _is_number(field.type) else "text")
+    column = describe_column(name, _field_values(field, sample), is_index=is_index)
+    return replace(column, kind="float") if is_float else column
 
 
-def _declared_dim(schema: Any, layout: Layout) -> int | None:
-    if not layout.packed:
-        return len(layout.vector)
-    return getattr(_storage_type(schema.field(layout.vector[0]).type), "list_size", None)
-
-
-def _batch(part: Any, layout: Layout, origin: str, first_row: int) -> Batch:
-    def column(position: int) -> Values:
-        array = part.column(position)
-        if layout.packed and position == layout.vector[0] and _is_vector(array.type):
-            return vector_values(
-                getattr(array, "storage", array), origin, rows_of(origin, first_row)
-            )
-        return plain_values(array)
-
-    return table_batch(layout, column, origin, first_row)
+def _encoded(array: Any) -> Encoded | None:
+    """Ids, or lists of them, with a Python string only for each distinct one."""
+    lengths = None
+    if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
+        lengths, array = array.value_lengths().fill_null(0).to_numpy(), array.flatten()
+    if array.null_count:
+        return None
+    if pa.types.is_integer(array.type):
+        return Encoded(array.to_numpy(), None, lengths)
+    if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
+        array = array.dictionary_encode()
+        strings = array.dictionary.to_numpy(zero_copy_only=False).tolist()
+        return Encoded(strings, array.indices.to_numpy(), lengths)
+    return None
 
 
 def vector_values(array: Any, origin: str, place: Place) -> Values:
@@ -136,7 +211,7 @@ def vector_values(array: Any, origin: str, place: Place) -> Values:
     if pa.types.is_fixed_size_list(array.type):
         dim = array.type.list_size
     else:
-        lengths = array.value_lengths().to_numpy()
+        lengths = (array.sizes if hasattr(array, "sizes") else array.value_lengths()).to_numpy()
         dim = int(lengths[0])
         for row in np.flatnonzero((lengths != dim) | (lengths == 0))[:1].tolist():
             raise (

@@ -2,95 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, islice
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
-from diskmips.formats.tables.layout import choose_layout
-from diskmips.formats.tables.values import (
+from diskmips.formats.tables.table import (
     SAMPLE_ROWS,
-    column_ids,
+    Column,
+    Layout,
+    Part,
+    Table,
     describe_column,
-    packed_vectors,
-    spread,
+    empty_table,
 )
-from diskmips.items.batch import Batch, Ids, Source, put_back
-from diskmips.items.hints import hint
-from diskmips.items.metadata import plain_rows
-from diskmips.items.vectors import Place, rows_of
+from diskmips.items.batch import put_back
+from diskmips.items.ids import spelled_type
+from diskmips.items.vectors import rows_of
 
 
-class RecordLayout:
-    """Which keys hold the id and the vector. Every other key is metadata, whenever it appears."""
+class Rows(NamedTuple):
+    """Some rows, with their lines if they come from text, and their keys if from a map."""
 
-    def __init__(self, sample: Sequence[Any], origin: str, request: Request, place: Place) -> None:
-        _check_dicts(sample, place)
-        keys = list(dict.fromkeys(key for record in sample for key in record))
-        columns = [
-            describe_column(str(key), [record.get(key) for record in sample]) for key in keys
-        ]
-        self.layout = choose_layout(columns, origin, request)
-        self.vector_keys = [keys[n] for n in self.layout.vector]
-        self._id_keys = [] if self.layout.id is None else [keys[self.layout.id]]
-        self._taken = {*self.vector_keys, *self._id_keys}
-        self._origin = origin
-        self._wants_metadata = request.role == "items"
-        self._refuses_late_id = not (self._id_keys or request.options.no_ids or request.ids_given)
-
-    def vectors(self, records: Sequence[Any], place: Place) -> NDArray[np.float32]:
-        _check_dicts(records, place)
-        if self.layout.packed:
-            rows = [record.get(self.vector_keys[0]) for record in records]
-        else:
-            rows = [[record.get(key) for key in self.vector_keys] for record in records]
-        return packed_vectors(rows, self._origin, place)
-
-    def ids(self, records: Sequence[Any], place: Place) -> Ids | None:
-        for key in self._id_keys:
-            return column_ids(str(key), [record.get(key) for record in records], place)
-        for row, record in enumerate(records if self._refuses_late_id else ()):
-            if "id" in record:
-                raise InputError(
-                    f"There is an id in {place(row)}, but none in the first rows. "
-                    f"Give every row one, or pass {hint('no_ids', True)}."
-                )
-        return None
-
-    def metadata(self, records: Sequence[Any], place: Place) -> list[dict[str, Any]] | None:
-        if not self._wants_metadata or self._taken.issuperset(chain.from_iterable(records)):
-            return None
-        rows = [{k: v for k, v in record.items() if k not in self._taken} for record in records]
-        return plain_rows(map(spread, rows), place)
+    values: list[Any]
+    lines: Sequence[int] | None = None
+    keys: list[Any] | None = None
 
 
-def dicts_source(
-    records: Iterator[Any], request: Request, origin: str = "the rows", kind: str = "dicts"
-) -> Source:
+def dicts_table(records: Iterator[Any], origin: str) -> Table:
     sample = list(islice(records, SAMPLE_ROWS))
-    keys = RecordLayout(sample, origin, request, rows_of(origin))
-    dim = keys.vectors(sample[:1], rows_of(origin)).shape[1]
-    records = put_back(sample, records)
+    first, rest = Rows(list(sample)), put_back(sample, records)
 
-    def batches() -> Iterator[Batch]:
-        done = 0
+    def groups(step: int) -> Iterator[Rows]:
         # A Python float takes eight times the room of a stored one.
-        while group := list(islice(records, request.batch_rows(8 * dim))):
-            place = rows_of(origin, done)
-            vectors = keys.vectors(group, place)
-            yield Batch(vectors, keys.ids(group, place), keys.metadata(group, place), origin, done)
-            done += len(group)
+        while group := list(islice(rest, max(1, step // 8))):
+            yield Rows(group)
 
-    return Source(batches(), None, dim, keys.layout.describe(kind))
+    return records_table(first, groups, origin, "dicts")
 
 
-def _check_dicts(records: Sequence[Any], place: Place) -> None:
-    for row, record in enumerate(records):
+def records_table(
+    sample: Rows,
+    groups: Callable[[int], Iterator[Rows]],
+    origin: str,
+    kind: str,
+    key_name: str = "key",
+) -> Table:
+    """`groups(rows)` gives all the rows, those of the sample too. Bare values are one column."""
+    if not sample.values:
+        return empty_table(origin, kind)
+    are_records = isinstance(sample.values[0], Mapping)
+    fields: list[Any] = []
+    if are_records:
+        _check_dicts(sample, origin, 0)
+        fields = list(dict.fromkeys(key for record in sample.values for key in record))
+        columns = [
+            describe_column(str(key), [record.get(key) for record in sample.values])
+            for key in fields
+        ]
+    else:
+        columns = [describe_column("values", sample.values, is_implicit=True)]
+    width = len(columns)
+    if sample.keys is not None:
+        columns.append(_key_column(key_name, sample, are_records))
+
+    def part(rows: Rows) -> Part:
+        def column(n: int) -> list[Any]:
+            if n == width:
+                return rows.keys or []
+            return [record.get(fields[n]) for record in rows.values] if are_records else rows.values
+
+        records = rows.values if are_records else None
+        return Part(len(rows.values), column, rows.lines, records=records)
+
+    def parts(_: Layout, step: int) -> Iterator[Part]:
+        done = 0
+        for rows in groups(step):
+            if are_records:
+                _check_dicts(rows, origin, done)
+            yield part(rows)
+            done += len(rows.values)
+
+    return Table(origin, kind, columns, parts)
+
+
+def _key_column(name: str, sample: Rows, are_records: bool) -> Column:
+    """The keys are the ids. Only a field named `id` comes before them, and they are then kept."""
+    keys = sample.keys or []
+    kind = "int" if spelled_type(keys) == "int" else "text"
+    own_ids = [
+        row.get("id", key) for row, key in zip(sample.values, keys, strict=True) if are_records
+    ]
+    differ = bool(name) and are_records and list(map(str, own_ids)) != keys
+    column = Column(name, "text", keys, is_text=True, is_index=bool(name), is_implicit=not differ)
+    return replace(column, kind="int") if kind == "int" else column
+
+
+def _check_dicts(rows: Rows, origin: str, first_row: int) -> None:
+    for row, record in enumerate(rows.values):
         if not isinstance(record, dict | Mapping):
+            place = rows_of(origin, first_row, rows.lines)(row)
             raise InputError(
-                f"Expected an object with named fields in {place(row)}, like the other rows."
+                f"Expected an object with named fields in {place}, like the other rows."
             )

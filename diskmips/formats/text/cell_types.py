@@ -4,49 +4,120 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from diskmips.items.batch import Batch, IdType, put_back
+import msgspec
+
+from diskmips.errors import InputError
+from diskmips.formats.options import Request
+from diskmips.items.batch import Batch, put_back
+from diskmips.items.hints import warn
 from diskmips.items.ids import convert_ids, spelled_type, spells_integer
 from diskmips.items.metadata import merged_rows, rows_from_columns
+from diskmips.items.vectors import Place
 
-_NULLS = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "\\N"})
-_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
-_DATETIME = (
-    _DATE + r"[T ][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,6})?)?(Z|[-+][0-9]{2}(:?[0-9]{2})?)?"
+POSTGRES_NULL = "\\N"
+# These are missing values among numbers, dates or booleans. Among text, NA is Namibia.
+_NULL_WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "(null)", "none", "nil")
+_NULLS = frozenset(
+    {"", "-", "--", "–", "—", "?", "NaN", "NaT", "N/a", POSTGRES_NULL, "#DIV/0!", "#VALUE!"}
+    | {spell(word) for word in _NULL_WORDS for spell in (str.lower, str.upper, str.title)}
+)
+_TIME = r"[0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,9})?)?(Z|[-+][0-9]{2}(:?[0-9]{2})?)?"
+_ISO_DATE = r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}"
+_LOCAL_DATE = re.compile(
+    r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})"
+    r"(?:,? ([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AaPp])[Mm])?)?"
 )
 # No leading zeros, and no more digits than a float holds: such cells are codes.
-_FLOAT = r"-?(0|[1-9][0-9]{0,14})(%s[0-9]+)?([eE][-+]?[0-9]{1,2})?"
-
-_Parser = Callable[[str], Any]
-"""Gives a cell's value, or None if the cell is not of its type."""
+_FLOAT = r"-?(0|[1-9][0-9]{0,14})(%s[0-9]+)?([eE](\+?0*[0-9]{1,2}|-[0-9]+))?"
 
 
-def _parser(pattern: str, convert: Callable[[str], Any]) -> _Parser:
-    matches = re.compile(pattern).fullmatch
+@dataclass(frozen=True)
+class _Spelling:
+    """One way to write values. `convert` raises ValueError for a cell that is not written so."""
 
-    def parse(cell: str) -> Any:
+    type_name: str
+    convert: Callable[[str], Any]
+    pattern: str = "(?s).*"
+    in_bulk: Callable[[Sequence[str]], list[Any] | None] = lambda _: None
+
+    def parse(self, cells: Sequence[str]) -> list[Any] | None:
+        """The values, with None for the missing ones, if every cell is written this way."""
+        if values := self.in_bulk(cells):
+            return values
+        distinct = list(set(cells) - _NULLS)
         try:
-            return convert(cell) if matches(cell) else None
+            values = self.in_bulk(distinct)
+            if values is None and all(map(re.compile(self.pattern).fullmatch, distinct)):
+                values = list(map(self.convert, distinct))
         except ValueError:
             return None
+        if values is None:
+            return None
+        return list(map(dict(zip(distinct, values, strict=True)).get, cells))
+
+
+def _json_numbers(kind: type, bound: float) -> Callable[[Sequence[str]], list[Any] | None]:
+    """JSON spells numbers as strictly as we want, and its parser takes a whole column at once."""
+    decode = msgspec.json.Decoder(list[kind]).decode  # type: ignore[valid-type]
+
+    def parse(cells: Sequence[str]) -> list[Any] | None:
+        text = f"[{','.join(cells)}]"
+        try:
+            values = decode(text)
+        except (msgspec.DecodeError, ValueError):
+            return None
+        if not values or len(values) != len(cells) or any(blank in text for blank in " \t\r\n"):
+            return None
+        is_signed_zero = "-" in text and 0 in values and "-0" in cells
+        return None if is_signed_zero or max(values) >= bound or min(values) <= -bound else values
 
     return parse
 
 
-_COMMA_FLOAT = _parser(_FLOAT % ",", lambda cell: float(cell.replace(",", ".")))
-_PARSERS: tuple[_Parser, ...] = (
-    lambda cell: int(cell) if spells_integer(cell) else None,
-    _parser(_FLOAT % r"\.", float),
+def _integer(cell: str) -> int:
+    return int(cell if spells_integer(cell) else "")
+
+
+def _boolean(cell: str) -> bool:
+    return bool(("false", "true").index(cell.lower()))
+
+
+def _local_date(day_first: bool, with_time: bool) -> _Spelling:
+    def convert(cell: str) -> dt.date:
+        found = _LOCAL_DATE.fullmatch(cell)
+        # No country that writes points puts the month first.
+        if not found or (found[5] and not with_time) or (found[2] == "." and not day_first):
+            raise ValueError
+        day, month = (found[1], found[3]) if day_first else (found[3], found[1])
+        hour, minute, second = (int(found[n] or 0) for n in (5, 6, 7))
+        hour = hour % 12 + 12 * (found[8] in "Pp") if found[8] else hour
+        moment = dt.datetime(int(found[4]), int(month), int(day), hour, minute, second)
+        return moment if with_time else moment.date()
+
+    return _Spelling("date", convert)
+
+
+_COMMA_FLOAT = _Spelling("number", lambda cell: float(cell.replace(",", ".")), _FLOAT % ",")
+_DAY_FIRST = [_local_date(True, False), _local_date(True, True)]
+_MONTH_FIRST = [_local_date(False, False), _local_date(False, True)]
+_SPELLINGS = (
+    _Spelling("number", _integer, in_bulk=_json_numbers(int, 1 << 63)),
+    _Spelling("number", float, _FLOAT % r"\.", _json_numbers(float, 1e15)),
     _COMMA_FLOAT,
-    lambda cell: {"true": True, "false": False}.get(cell.lower()),
-    _parser(
-        _DATE.replace("}-", "}[-/]"), lambda cell: dt.date.fromisoformat(cell.replace("/", "-"))
+    _Spelling("boolean", _boolean),
+    _Spelling("date", lambda cell: dt.date.fromisoformat(cell.replace("/", "-")), _ISO_DATE),
+    _Spelling(
+        "date",
+        lambda cell: dt.datetime.fromisoformat(cell.replace("/", "-")),
+        f"{_ISO_DATE}([T ]{_TIME})?",
     ),
-    _parser(_DATETIME, dt.datetime.fromisoformat),
+    *_DAY_FIRST,
+    *_MONTH_FIRST,
 )
 
 
@@ -60,42 +131,98 @@ class TextBatch(Batch):
 
 
 class CellType:
-    """The narrowest type that all the cells seen so far have. Text is the widest."""
+    """The narrowest type that all the cells seen so far have. Text is the widest.
 
-    def __init__(self, decimal_comma: bool = False) -> None:
-        self._parsers = [parse for parse in _PARSERS if decimal_comma or parse is not _COMMA_FLOAT]
-        self._has_values = False
+    `stored` names the types that an index has in this column. If it has one, the cells follow it.
+    """
+
+    def __init__(
+        self, decimal_comma: bool = False, stored: Sequence[str] = (), name: str = ""
+    ) -> None:
+        self._name = name
+        self._stored = stored[0] if len(stored) == 1 and stored[0] != "other" else None
+        self._spellings = [
+            spelling
+            for spelling in _SPELLINGS
+            if self._stored in (None, spelling.type_name)
+            and (decimal_comma or spelling is not _COMMA_FLOAT)
+        ]
+        self._has_values = self._stored is not None
+        self._unordered_date: str | None = None
+        self._has_warned = False
 
     @property
     def is_settled(self) -> bool:
-        return not self._parsers
+        return not self._spellings
 
-    def observe(self, cells: Iterable[str]) -> None:
-        distinct = set(cells) - _NULLS
-        self._has_values |= bool(distinct)
-        self._parsers = [
-            parse for parse in self._parsers if all(parse(cell) is not None for cell in distinct)
-        ]
+    @property
+    def is_text(self) -> bool:
+        """Text by its spelling, and not only for want of any value."""
+        return self.is_settled or self._unordered_date is not None
 
-    def values(self, cells: Sequence[str]) -> list[Any]:
-        if not self._parsers or not self._has_values:
-            return [cell or None for cell in cells]
-        parse = self._parsers[0]
-        parsed = {cell: parse(cell) for cell in set(cells) - _NULLS}
-        # A misfit can only come from a pipe, which has no second pass. It stays text.
-        typed = {cell: cell if value is None else value for cell, value in parsed.items()}
-        return list(map(typed.get, cells))
+    def observe(self, cells: Sequence[str], place: Place = str) -> None:
+        if not self._spellings or _NULLS.issuperset(cells):
+            return
+        self._has_values = True
+        first, *others = self._spellings
+        # Short integers are floats too, so there is no need to try.
+        is_numbers = all(spelling.type_name == "number" for spelling in self._spellings)
+        if is_numbers and (not others or max(map(len, cells)) < 16) and first.in_bulk(cells):
+            return
+        fitting = [spelling for spelling in self._spellings if spelling.parse(cells)]
+        if not fitting and self._stored is not None:
+            raise self._misfit(cells, place)
+        self._spellings = fitting
+        day_first, month_first = (
+            next((one.parse(cells) for one in order if one in fitting), None)
+            for order in (_DAY_FIRST, _MONTH_FIRST)
+        )
+        if day_first is None or month_first is None:
+            self._unordered_date = None
+        elif day_first != month_first:
+            pairs = zip(cells, day_first, month_first, strict=True)
+            self._unordered_date = next(cell for cell, one, other in pairs if one != other)
+
+    def values(self, cells: Sequence[str], place: Place = str) -> list[Any]:
+        if self._unordered_date is not None and self._stored is not None:
+            raise InputError(
+                f"The column {self._name!r} holds dates, but nothing shows whether the day or the "
+                f"month comes first in {self._unordered_date!r}. Write the dates like 2024-12-31."
+            )
+        if self.is_text or not self._has_values:
+            return [None if cell in ("", POSTGRES_NULL) else cell for cell in cells]
+        for spelling in self._spellings:
+            if values := spelling.parse(cells):
+                return values
+        # A misfit can only come from a pipe, which has no second pass.
+        if self._stored is not None:
+            raise self._misfit(cells, place)
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"{self._misfit(cells, place)} It stays text. A file would be typed as a whole.")
+        fits = ((one.parse([cell]) for one in self._spellings) for cell in cells)
+        return [next(filter(None, fit), [cell])[0] for cell, fit in zip(cells, fits, strict=True)]
+
+    def _misfit(self, cells: Sequence[str], place: Place) -> InputError:
+        fits = (any(one.parse([cell]) for one in self._spellings) for cell in cells)
+        row = next((row for row, fit in enumerate(fits) if not fit), 0)
+        type_name = self._spellings[0].type_name
+        advice = " Fix it, leave it empty, or build the index from all the files at once."
+        return InputError(
+            f"The column {self._name!r} holds {type_name}s, but has {cells[row][:60]!r} in "
+            f"{place(row)}.{advice * (self._stored is not None)}"
+        )
 
 
 def with_settled_types(
-    batches: Iterator[Batch], id_type: IdType | None, reread: Callable[[], Iterator[Batch]] | None
+    batches: Iterator[Batch], request: Request, reread: Callable[[], Iterator[Batch]] | None = None
 ) -> Iterator[Batch]:
     """Type the ids and cells of each TextBatch.
 
     A million ids that look like integers say nothing about the next one. So where the first
     batches leave a type open, and the files can be read again, `reread` goes over them first.
     """
-    types = _Types(id_type)
+    types = _Types(request)
     first = list(islice(batches, 1))
     if first and isinstance(first[0], TextBatch):
         types.observe(first[0])
@@ -110,8 +237,11 @@ def with_settled_types(
 
 
 class _Types:
-    def __init__(self, id_type: IdType | None) -> None:
-        self._id_type = id_type
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        # Ids that will be dropped may have any spelling.
+        given = request.options.id_type or request.id_type
+        self._id_type = given if request.wants_id_column else "str"
         self._ids_are_open = False
         self._columns: dict[str, CellType] = {}
 
@@ -126,8 +256,14 @@ class _Types:
         if is_open and batch.ids is not None and not batch.typed_ids:
             self._id_type = spelled_type(batch.ids)
             self._ids_are_open = self._id_type == "int"
-        for name, cells in batch.cells.items():
-            self._columns.setdefault(name, CellType(batch.decimal_comma)).observe(cells)
+        for name in batch.cells:
+            self._observe_column(name, batch)
+
+    def _observe_column(self, name: str, batch: TextBatch) -> None:
+        if name not in self._columns:
+            stored = self._request.column_types.get(name, ())
+            self._columns[name] = CellType(batch.decimal_comma, stored, name)
+        self._columns[name].observe(batch.cells[name], batch.place)
 
     def apply(self, batch: TextBatch) -> Batch:
         if self._id_type is None and batch.ids is not None:
@@ -136,13 +272,16 @@ class _Types:
         if ids is not None and self._id_type is not None and not batch.typed_ids:
             ids = convert_ids(ids, self._id_type, batch.place)
         for name in batch.cells.keys() - self._columns.keys():
-            self._columns[name] = CellType(batch.decimal_comma)
-            self._columns[name].observe(batch.cells[name])
+            self._observe_column(name, batch)
         if batch.cells:
             columns = {
-                name: self._columns[name].values(cells) for name, cells in batch.cells.items()
+                name: self._columns[name].values(cells, batch.place)
+                for name, cells in batch.cells.items()
             }
             rows = rows_from_columns(columns)
-            present = [{k: v for k, v in row.items() if v is not None} for row in rows]
-            metadata = merged_rows(present, metadata)
+            for name, values in columns.items() if self._request.role != "metadata" else ():
+                if not all(values):
+                    for row in [r for r, v in zip(rows, values, strict=True) if v is None]:
+                        del row[name]
+            metadata = merged_rows(rows, metadata)
         return Batch(batch.vectors, ids, metadata, batch.origin, batch.first_row, batch.lines)

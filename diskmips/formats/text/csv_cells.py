@@ -7,17 +7,20 @@ the first cells, and doesn't say which cells were quoted, where spaces have to b
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from statistics import mode
 
 from diskmips.errors import InputError
-from diskmips.formats.text.decoding import Line, too_long
-from diskmips.items.hints import hint
+from diskmips.formats.text.decoding import Line, sample_lines, too_long
+from diskmips.items.hints import hint, warn
 from diskmips.limits import MAX_DIMENSION, MAX_LINE_BYTES, MAX_METADATA_COLUMNS
 
 MAX_CELLS = MAX_DIMENSION + MAX_METADATA_COLUMNS + 1
 BLANKS = " \t\r\xa0"
 
 _OPENING_QUOTE = re.compile(' *"')
+_QUOTED = re.compile(r'"(?:[^"]++|"")*+"')
 
 
 def split_cells(
@@ -38,7 +41,7 @@ def split_cells(
         if quote < 0:
             plain = record[start:].split(delimiter, limit - len(cells))
             rest = plain.pop() if len(cells) + len(plain) > limit else None
-            return cells + [cell.strip(BLANKS) for cell in plain], rest
+            return cells + trimmed(plain), rest
         end = record.find(delimiter, start)
         cell = None
         if (end < 0 or quote < end) and _OPENING_QUOTE.match(record, start):
@@ -59,16 +62,62 @@ def split_cells(
     return cells, record[start:]
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    joined = "".join(cells)
+    return (
+        [cell.strip(BLANKS) for cell in cells] if any(map(joined.__contains__, BLANKS)) else cells
+    )
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
 def records(lines: Iterator[Line], delimiter: str, origin: str) -> Iterator[Line]:
-    """Join the lines of a quoted cell, and drop the lines that hold no value."""
-    filler = BLANKS + delimiter
-    for number, record in lines:
-        if '"' in record and _has_odd_quotes(record) and _is_open(record, delimiter):
-            record = _joined(record, number, lines, origin)
+    """Join the lines of a quoted cell, and drop the lines that hold no value.
+
+    Many writers of TSV never quote. There a quote is text, and is given the quoting it lacks.
+    """
+    sample, lines = sample_lines(lines)
+    filled = [line for _, line in sample if line.strip()]
+    marks = mode([line.count(delimiter) for line in filled] or [0])
+    is_unquoted = delimiter == "\t" and _is_unquoted(filled, marks)
+    filler, ahead = BLANKS + delimiter, None
+    while line := ahead or next(lines, None):
+        (number, record), ahead = line, None
+        if '"' in record and is_unquoted:
+            record = _with_quotes_as_text(record)
+        elif '"' in record and _has_odd_quotes(record) and _is_open(record, delimiter):
+            ahead = next(lines, None)
+            are_rows = all(text.count(delimiter) == marks for _, text in (line, ahead or line))
+            if are_rows and delimiter == "\t":
+                record = _with_quotes_as_text(record)
+            else:
+                record = _joined(record, number, chain([ahead] if ahead else [], lines), origin)
+                ahead = None
+                if are_rows and marks > 1 and origin:
+                    warn(
+                        f"A quote on line {number} of {origin} joins lines that look like rows of "
+                        'their own into one cell. If it is text, write it as """".'
+                    )
         if record.lstrip(filler) and (
             not record.startswith('""') or record.replace('""', "").strip(filler)
         ):
             yield number, record.removesuffix("\r")
+
+
+def _is_unquoted(lines: Sequence[str], tabs: int) -> bool:
+    """Every line is a whole row, and has quotes that no writer who quotes would leave."""
+    if any(line.count("\t") != tabs for line in lines):
+        return False
+    rows = [[cell for cell in trimmed(line.split("\t")) if '"' in cell] for line in lines]
+    has_quoted_cells = [any(map(_QUOTED.fullmatch, row)) for row in rows]
+    is_stray = not all(_QUOTED.fullmatch(cell) for row in rows for cell in row)
+    return is_stray and 2 * sum(has_quoted_cells) <= len(rows)
+
+
+def _with_quotes_as_text(line: str) -> str:
+    return "\t".join(quoted(c) if '"' in c else c for c in trimmed(line.split("\t")))
 
 
 def all_cells(record: Line, delimiter: str, origin: str) -> list[str]:

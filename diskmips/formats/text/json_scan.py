@@ -1,24 +1,41 @@
-"""Cuts a JSON file into the texts of its rows, without parsing it or holding it whole."""
+"""Cuts a JSON file into the texts of its rows, without parsing it or holding it whole.
+
+ijson does the same job several times more slowly, since it makes an event of every number.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from diskmips.errors import InputError
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.decoding import Line, Text, too_long
-from diskmips.limits import MAX_LINE_BYTES
+from diskmips.limits import MAX_LINE_BYTES, MAX_METADATA_DEPTH
 
 Shape = Literal["lines", "array", "object"]
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"', re.S)
 _STRUCTURE = re.compile(r'["\[\]{},]')
 _NESTING = re.compile(r'["\[\]{}]')
+_KEY = re.compile(rf"\s*({_STRING.pattern})\s*:\s*(?=[\[{{])", re.S)
+_LONG_MEMBER = 2 << 20
 
 
-def json_rows(text: Text, is_lines: bool) -> tuple[Shape, Iterator[Line]]:
+class LongMember(NamedTuple):
+    """A member of an object that is too long to hold. Its own members must be read at once."""
+
+    key: str
+    is_object: bool
+    members: Iterator[Line | LongMember]
+
+
+class _MemberIsLong(Exception):
+    pass
+
+
+def json_rows(text: Text, is_lines: bool) -> tuple[Shape, Iterator[Any]]:
     """The lines of JSON Lines, the elements of an array, or the `"key": value` of an object.
 
     The content decides, since the two extensions are often mixed up. `is_lines` breaks a tie.
@@ -33,7 +50,7 @@ def json_rows(text: Text, is_lines: bool) -> tuple[Shape, Iterator[Line]]:
         is_lines &= len(first.strip()) > 1
     if is_lines or not start.startswith(("[", "{")):
         return "lines", ((number, line) for number, line in text.lines() if line.strip())
-    return ("array" if start[0] == "[" else "object"), _Scanner(text).members()
+    return ("array" if start[0] == "[" else "object"), _Scanner(text).document()
 
 
 class _Scanner:
@@ -44,10 +61,38 @@ class _Scanner:
         self._line = 1
         self._start = 0  # Of the member being scanned. `_line` is the line that it is on.
         self._position = 0
+        self._opens_long_members = False
 
-    def members(self) -> Iterator[Line]:
+    def document(self) -> Iterator[Line | LongMember]:
+        yield from self._members(0)
+        if self._buffer[self._position :].strip() or any(map(str.strip, self._chunks)):
+            raise self._invalid("there is more after the closing bracket")
+
+    def _members(self, level: int) -> Iterator[Line | LongMember]:
         closing = "]" if self._next_mark(_STRUCTURE) == "[" else "}"
         self._cut()
+        mark = ","
+        while mark == ",":
+            self._opens_long_members = closing == "}" and level < MAX_METADATA_DEPTH
+            try:
+                mark = self._end_of_member()
+                line, member = self._cut()
+                if member or mark == ",":
+                    yield line, member
+            except _MemberIsLong:
+                found = _KEY.match(self._buffer, self._start)
+                assert found is not None
+                self._position = found.end()
+                key = tagged_json.loads(found[1], lambda _: self._origin)
+                yield LongMember(key, self._buffer[found.end()] == "{", self._members(level + 1))
+                self._opens_long_members = False
+                mark = self._next_mark(_STRUCTURE)
+                if self._cut()[1]:
+                    raise self._invalid("a comma is missing") from None
+        if mark != closing:
+            raise self._invalid("there is more after the closing bracket")
+
+    def _end_of_member(self) -> str:
         depth = 0
         while True:
             mark = self._next_mark(_NESTING if depth else _STRUCTURE)
@@ -57,20 +102,13 @@ class _Scanner:
             elif depth:
                 depth -= 1
             else:
-                line, member = self._cut()
-                if member or mark == ",":
-                    yield line, member
-                if mark != ",":
-                    break
-        if (
-            mark != closing
-            or self._buffer[self._position :].strip()
-            or any(map(str.strip, self._chunks))
-        ):
-            raise InputError(
-                f"Invalid JSON on line {self._line} of {self._origin}: there is more after the "
-                "closing bracket. Write one array, or one object a line."
-            )
+                return mark
+
+    def _invalid(self, reason: str) -> InputError:
+        return InputError(
+            f"Invalid JSON on line {self._line} of {self._origin}: {reason}. "
+            "Write one array, or one object a line."
+        )
 
     def _skip_flat_list(self, mark: str) -> None:
         """Jump over a list of numbers: str.find is many times faster than a regular expression."""
@@ -95,6 +133,9 @@ class _Scanner:
                 self._refill()
 
     def _refill(self) -> None:
+        is_long = self._opens_long_members and len(self._buffer) - self._start > _LONG_MEMBER
+        if is_long and _KEY.match(self._buffer, self._start):
+            raise _MemberIsLong
         if len(self._buffer) - self._start > MAX_LINE_BYTES:
             raise too_long(self._line, self._origin)
         chunk = next(self._chunks, None)

@@ -10,6 +10,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import msgspec
+
 from diskmips.errors import InputError
 from diskmips.items.vectors import Place
 
@@ -33,6 +35,11 @@ def dumps(value: Any) -> str:
 
 def loads(text: str, place: Place, row: int = 0) -> Any:
     try:
+        if "$" not in text:
+            try:
+                return _parse_strictly(text)
+            except (msgspec.DecodeError, ValueError):
+                pass  # The standard parser also takes NaN and lone surrogates.
         return (_TAGGED if '"$' in text else _PLAIN).decode(text)
     except RecursionError:
         raise InputError(f"The JSON in {place(row)} is nested too deeply.") from None
@@ -74,5 +81,6 @@ def _untagged(value: dict[str, Any]) -> Any:
     return value
 
 
+_parse_strictly = msgspec.json.Decoder().decode
 _PLAIN = json.JSONDecoder()
 _TAGGED = json.JSONDecoder(object_hook=_untagged)

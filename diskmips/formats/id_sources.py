@@ -1,0 +1,232 @@
+"""Ids, and lists of ids for each query, from files and tables. They share the items' readers."""
+
+from __future__ import annotations
+
+import ast
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diskmips.errors import InputError
+from diskmips.formats.options import EarlierShards, ReadOptions, Request
+from diskmips.formats.readers.files import Files
+from diskmips.formats.tables.frames import frame_table
+from diskmips.formats.tables.id_layout import choose_id_layout, holds_lists, is_list
+from diskmips.formats.tables.nested import column_values
+from diskmips.formats.tables.table import Column, Encoded, Layout, Part, Table
+from diskmips.formats.tables.values import column_ids, is_spelled
+from diskmips.items.batch import Ids, IdType
+from diskmips.items.ids import as_list, checked_ids, convert_ids, join_ids, spelled_type
+from diskmips.items.packed_lists import PackedLists, Vocabulary
+from diskmips.items.vectors import Place, rows_of
+
+_PART_ROWS, _PART_BYTES = 1 << 20, 32 << 20
+_LISTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\s,]+""")
+
+
+def id_chunks(
+    source: Any, id_type: IdType | None, options: ReadOptions | None = None
+) -> Iterator[Ids]:
+    """The ids of a file, a folder or a table, in order. Text follows `id_type` if it is given."""
+    request = Request(options or ReadOptions(), "ids", id_type)
+    convert, tables = request.options.id_type is not None, _tables(source, request)
+
+    def chunks(tables: Iterable[Table], request: Request) -> Iterator[tuple[Ids, bool, Place]]:
+        for layout, part, place in _parts(tables, request, 1 << 16):
+            assert layout.id is not None
+            column = layout.columns[layout.id]
+            values, _, lengths = _plain(part, layout, layout.id, place)
+            if lengths is not None and (lengths != 1).any():
+                raise InputError(f"Expected one id in {place(int((lengths != 1).argmax()))}.")
+            ids = column_ids(column, values, place, spell=convert and id_type == "str")
+            yield ids, is_spelled(column), place
+
+    for ids, is_text, place in chunks(tables(request), request):
+        if id_type is None and is_text:
+            # The type has to fit the whole file. A pipe can only be judged by its start.
+            id_type = spelled_type(ids)
+            if id_type == "int" and Files([source], request).are_rereadable:
+                again = replace(request, earlier=EarlierShards(origin=""))
+                whole = (spelled_type(some) for some, _, _ in chunks(tables(again), again))
+                id_type = "str" if "str" in whole else "int"
+        if id_type is not None:
+            ids = convert_ids(ids, id_type, place) if convert or is_text else ids
+        yield ids if id_type is None else _of_type(ids, id_type, place)
+
+
+def read_id_lists(
+    source: Any, id_type: IdType, query_type: IdType, holds: Callable[[str], bool] | None = None
+) -> Ids | PackedLists:
+    """The ids for all queries, or a list for each, from a file, a folder or a table.
+
+    `holds` says whether the index has a string id, which tells ids from the text beside them.
+    """
+    request = Request(ReadOptions(), "lists", id_type, None, _PART_BYTES, query_type=query_type)
+    request = replace(request, holds=holds if id_type == "str" else None)
+    lists, shared, origin = _Packer(id_type), [], None
+    for layout, part, place in _parts(_tables(source, request)(request), request, _PART_ROWS):
+        assert layout.id is not None
+        origin, column = origin or request.earlier.origin, layout.columns[layout.id]
+        if layout.query is None and _bare_width(column) is not None:
+            keys, ids = _from_bare_rows(part, layout, place, id_type, query_type)
+        else:
+            keys, ids = None, _encoded(part, layout, layout.id, place, id_type)
+        if layout.query is not None:
+            keys = _encoded(part, layout, layout.query, place, query_type, convert=True)
+        if keys is None and ids.lengths is None:
+            values: Any = ids.values
+            shared.append(list(dict.fromkeys(values)) if id_type == "str" else values)
+        else:
+            lists.add(keys, ids)
+        if shared and lists.has_rows:
+            raise InputError(f"From {place(0)} on, the columns are unlike those before.")
+    if lists.has_rows:
+        return lists.packed(origin)
+    return list(dict.fromkeys(chain(*shared))) if id_type == "str" else join_ids(shared, id_type)
+
+
+def _tables(source: Any, request: Request) -> Callable[[Request], Iterable[Table]]:
+    if isinstance(source, str | os.PathLike):
+        return Files([source], request).tables
+    return lambda _: [frame_table(source)]
+
+
+def _parts(
+    tables: Iterable[Table], request: Request, step: int
+) -> Iterator[tuple[Layout, Part, Place]]:
+    for table in tables:
+        if table.columns and table.count != 0:
+            layout, done = choose_id_layout(table, request), 0
+            for part in table.parts(layout, step):
+                yield layout, part, rows_of(table.origin, done, part.lines)
+                done += part.size
+
+
+def _plain(part: Part, layout: Layout, position: int, place: Place) -> Encoded:
+    """A column's values, end to end if they are lists."""
+    column, values = layout.columns[position], column_values(part, layout, position, place)
+    if not holds_lists(column):
+        return Encoded(values)
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return Encoded(values.ravel(), None, np.full(len(values), values.shape[1]))
+    rows = list(map(_spelled_list if column.is_text else _listed, values))
+    lengths = np.fromiter(map(len, rows), np.int64, len(rows))
+    return Encoded(list(chain.from_iterable(rows)), None, lengths)
+
+
+def _listed(value: Any) -> Any:
+    if is_list(value):
+        return value.tolist() if isinstance(value, np.ndarray) else value
+    return () if value is None or value != value else (value,)
+
+
+def _spelled_list(cell: str) -> list[str]:
+    """As JSON, Python, NumPy and Postgres print one."""
+    inner = cell[1:-1] if cell[:1] + cell[-1:] in ("[]", "{}") else cell
+    words = _LISTED.findall(re.sub(r"np\.\w+\((.*?)\)", r"\1", inner))
+    if "..." in words:
+        raise InputError(f"The list {cell[:60]!r} was cut short by '...' when it was printed.")
+    try:
+        return [ast.literal_eval(word) if word[0] in "'\"" else word for word in words]
+    except (ValueError, SyntaxError):
+        raise InputError(f"Can't read {cell[:60]!r} as a list of ids.") from None
+
+
+def _encoded(
+    part: Part, layout: Layout, position: int, place: Place, id_type: IdType, convert: bool = False
+) -> Encoded:
+    """A column whose values are checked ids of that type."""
+    column = layout.columns[position]
+    is_own = part.encoded is not None and not column.path and not column.constant
+    found = part.encoded(position) if part.encoded and is_own else None
+    values, codes, lengths = found or _plain(part, layout, position, place)
+
+    def place_of_value(at: int) -> str:
+        at = at if codes is None else int((codes == at).argmax())
+        return place(at if lengths is None else int(np.searchsorted(lengths.cumsum(), at, "right")))
+
+    ids = column_ids(column, values, place_of_value)
+    if convert or is_spelled(column) or column.constant or not len(ids):
+        ids = convert_ids(ids, id_type, place_of_value)
+    ids = _of_type(ids, id_type, place_of_value)
+    if codes is not None and not isinstance(ids, list):
+        ids, codes = ids[codes], None
+    return Encoded(ids, codes, lengths)
+
+
+def _of_type(ids: Ids, id_type: IdType, place: Place) -> Ids:
+    checked_ids(ids[:1], id_type, place)
+    return ids
+
+
+def _bare_width(column: Column) -> int | None:
+    """1 or 2, where rows with no names are `[id]` or `[query, id]` and not a query's list."""
+    widths = {len(row) if is_list(row) else 0 for row in column.sample}
+    return widths.pop() if column.is_implicit and widths in ({1}, {2}) else None
+
+
+def _from_bare_rows(
+    part: Part, layout: Layout, place: Place, id_type: IdType, query_type: IdType
+) -> tuple[Encoded | None, Encoded]:
+    assert layout.id is not None
+    width = _bare_width(layout.columns[layout.id])
+    values, _, lengths = _plain(part, layout, layout.id, place)
+    assert lengths is not None
+    if (lengths != width).any():
+        row = int((lengths != width).argmax())
+        raise InputError(f"Expected {width} values in {place(row)}, like the rows before.")
+    if width == 1:
+        return None, Encoded(checked_ids(values, id_type, place))
+    keys = convert_ids(checked_ids(values[::2], None, place), query_type, place)
+    return Encoded(keys), Encoded(checked_ids(values[1::2], id_type, place))
+
+
+class _Packer:
+    """Gathers pairs, in any order, into a list for each query."""
+
+    def __init__(self, id_type: IdType) -> None:
+        self._vocabulary = Vocabulary() if id_type == "str" else None
+        self._places: dict[Any, int] = defaultdict(count().__next__)
+        self._rows = 0
+        self._owners: list[NDArray[np.int32]] = []
+        self._values: list[NDArray[Any]] = []
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._owners)
+
+    def add(self, keys: Encoded | None, ids: Encoded) -> None:
+        if keys is None:
+            assert ids.lengths is not None
+            owners = np.arange(self._rows, self._rows + len(ids.lengths), dtype=np.int32)
+            self._rows += len(owners)
+        else:
+            names: Any = keys.values
+            codes: Any = keys.codes
+            if not isinstance(names, list):
+                names, codes = np.unique(names, return_inverse=True)
+            owners = np.fromiter(
+                map(self._places.__getitem__, as_list(names)), np.int32, len(names)
+            )
+            owners = owners if codes is None else owners[codes]
+        self._owners.append(owners if ids.lengths is None else np.repeat(owners, ids.lengths))
+        values: Any = ids.values
+        if self._vocabulary is not None:
+            values = self._vocabulary.numbers(values).astype(np.uint32)
+        self._values.append(values if ids.codes is None else values[ids.codes])
+
+    def packed(self, origin: str | None) -> PackedLists:
+        owners, values = np.concatenate(self._owners), np.concatenate(self._values)
+        self._owners, self._values = [], []
+        if (owners[1:] < owners[:-1]).any():
+            values = values[np.argsort(owners)]
+        lengths = np.bincount(owners, minlength=len(self._places) or self._rows)
+        places = dict(self._places) if self._places else None
+        return PackedLists(np.append(0, lengths.cumsum()), values, self._vocabulary, places, origin)
