@@ -1,0 +1,1 @@
+"""Indexes and files at URLs: publishing to a store, and the local cache of what is there."""
