@@ -31,6 +31,7 @@ _ORDERS: dict[str, Callable[[Any, Any], Any]] = dict(
 )
 _FEW_VALUES = 6
 _SLOT_BITS = 16
+_KEPT_TEXTS = 1 << 18
 # From here up, a float32 is too coarse to tell from a number that somebody wrote down.
 _LARGEST_FLOAT32 = 1 << 20
 
@@ -119,6 +120,7 @@ class _Comparer:
                 wanted.setdefault(kind, []).append(cell)
         self._wanted = {kind.value: _ValueSet(cells) for kind, cells in wanted.items()}
         self._known_texts: tuple[Array, Array] | None = None
+        self._crowded_out: dict[int, bool] = {}
 
     def __call__(self, metadata: Metadata, start: int, stop: int) -> Array:
         return metadata.scan(self._field.column, start, stop, self._in_layer)
@@ -189,8 +191,13 @@ class _Comparer:
         if unknown.any():
             places = np.flatnonzero(unknown)
             new, firsts, inverse = np.unique(hashes[places], return_index=True, return_inverse=True)
-            texts = np.array(layer.texts(self._field, start + places[firsts]), object)
-            new_verdicts = _ORDERS[self._operator](texts, np.array(text, object))
+            if len(self._crowded_out) > _KEPT_TEXTS:
+                self._crowded_out.clear()
+            read, order = self._crowded_out, _ORDERS[self._operator]
+            unread = ~np.fromiter(map(read.__contains__, new.tolist()), bool, len(new))
+            texts = layer.texts(self._field, start + places[firsts[unread]])
+            read.update(zip(new[unread].tolist(), (order(x, text) for x in texts), strict=True))
+            new_verdicts = np.fromiter(map(read.__getitem__, new.tolist()), bool, len(new))
             verdicts[places] = new_verdicts[inverse]
             free, chosen = np.unique(_slots(new), return_index=True)
             known[free], known_verdicts[free] = new[chosen], new_verdicts[chosen]

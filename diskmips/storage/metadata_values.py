@@ -61,6 +61,7 @@ def type_names(kinds: Array) -> set[str]:
 
 
 _FLAT = frozenset({str, int, float, bool})
+_CONTAINERS = (dict, list, tuple)
 _NUMERIC_KINDS = {int: Kind.INTEGER, float: Kind.FLOAT, bool: Kind.BOOLEAN}
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _MICROSECOND = dt.timedelta(microseconds=1)
@@ -86,13 +87,16 @@ def _restore(code: int, data: bytes) -> dt.date:
 
 def _check_nesting(values: Any, depth: int) -> None:
     for value in values:
-        if not isinstance(value, dict | list | tuple):
+        if type(value) in _FLAT or not isinstance(value, _CONTAINERS):
             continue
         if depth >= MAX_METADATA_DEPTH:
             raise ValueError(f"it is nested more than {MAX_METADATA_DEPTH} deep")
-        if isinstance(value, dict) and any(isinstance(key, tuple) for key in value):
-            raise ValueError("it has a tuple as a key")
-        _check_nesting(value.values() if isinstance(value, dict) else value, depth + 1)
+        if isinstance(value, dict):
+            if not _FLAT.issuperset(map(type, value)) and any(isinstance(k, tuple) for k in value):
+                raise ValueError("it has a tuple as a key")
+            value = value.values()
+        if not _FLAT.issuperset(map(type, value)):
+            _check_nesting(value, depth + 1)
 
 
 def row_packer() -> Callable[[dict[str, Any]], bytes]:
