@@ -82,7 +82,7 @@ def _slots(values: Array) -> Array:
     return np.right_shift(mixed, np.uint64(64 - _SLOT_BITS), out=mixed).view(np.int64)
 
 
-class _ValueSet:
+class ValueSet:
     """Unlike np.isin, this never sorts the cells."""
 
     def __init__(self, wanted: Sequence[int]) -> None:
@@ -118,7 +118,7 @@ class _Comparer:
         for operand in () if self._operator in ORDERINGS else self._operands:
             for kind, cell in equal_cells(operand):
                 wanted.setdefault(kind, []).append(cell)
-        self._wanted = {kind.value: _ValueSet(cells) for kind, cells in wanted.items()}
+        self._wanted = {kind.value: ValueSet(cells) for kind, cells in wanted.items()}
         self._known_texts: tuple[Array, Array] | None = None
         self._crowded_out: dict[int, bool] = {}
 

@@ -14,9 +14,12 @@ from diskmips.storage.deletions import blank_bitmap, set_bits
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 
+Selection = list[Array | None]
+"""For each segment, a bit a row, or None where all of its rows qualify."""
+
 _PIECE = 1 << 20
 # Few enough that the cells stay in the cache from one step of a comparison to the next.
-_JUDGED_AT_ONCE = 1 << 16
+JUDGED_AT_ONCE = 1 << 16
 
 
 def select_rows(
@@ -24,12 +27,11 @@ def select_rows(
     conditions: Sequence[Condition] = (),
     allowed: Ids | None = None,
     excluded: Ids | None = None,
-) -> list[Array | None]:
-    """For each segment, a bit a row, or None where all of them qualify."""
+) -> Selection:
     allowed_rows = {} if allowed is None else _bitmaps(snapshot, allowed)
     excluded_rows = {} if excluded is None else _bitmaps(snapshot, excluded)
     judge = judge_of(AllOf(tuple(conditions)))
-    selection: list[Array | None] = []
+    selection: Selection = []
     for segment in snapshot.segments:
         count, parts = segment.record.count, []
         if segment.record.deleted:
@@ -61,8 +63,8 @@ def _bitmaps(snapshot: Snapshot, ids: Ids) -> dict[Segment, Array]:
 def _verdicts(segment: Segment, judge: Judge) -> Iterator[tuple[int, Array]]:
     """The first ordinal of each piece of a segment, and a flag for each of its items."""
     count = segment.record.count
-    for start in range(0, count, _JUDGED_AT_ONCE):
-        yield start, judge(segment.metadata, start, min(start + _JUDGED_AT_ONCE, count))
+    for start in range(0, count, JUDGED_AT_ONCE):
+        yield start, judge(segment.metadata, start, min(start + JUDGED_AT_ONCE, count))
 
 
 def _meeting(segment: Segment, judge: Judge) -> Array:

@@ -43,7 +43,7 @@ def as_format_1(monkeypatch):
 @pytest.mark.filterwarnings("error::diskmips.ConditionWarning")
 @pytest.mark.parametrize("old", [False, True], ids=["format 2", "format 1"])
 def test_random_trees_agree_with_plain_python(index_path, monkeypatch, request, old):
-    monkeypatch.setattr(selection, "_JUDGED_AT_ONCE", 96)
+    monkeypatch.setattr(selection, "JUDGED_AT_ONCE", 96)
     if old:
         request.getfixturevalue("as_format_1")
     rng = random.Random(old)
