@@ -28,6 +28,7 @@ from diskmips.formats.options import ReadOptions
 from diskmips.index import Index, build, open
 from diskmips.items.hints import InputWarning
 from diskmips.query.hits import Hits
+from diskmips.remote.publication import Publication
 from diskmips.schemes.options import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
 
 __version__ = "0.1.0"
@@ -50,6 +51,7 @@ __all__ = [
     "Learned",
     "MissingExtraError",
     "NewerFormatError",
+    "Publication",
     "RangeL2ALSH",
     "RangeLSH",
     "ReadOptions",

@@ -25,7 +25,10 @@ from diskmips.query.hits import Hits
 from diskmips.query.request import check_request, whole_number
 from diskmips.query.searcher import Searcher
 from diskmips.query.summary import summarize
+from diskmips.remote.publication import DEFAULT_GRACE, Publication
+from diskmips.remote.urls import StorageOptions, Url, is_url, without_credentials
 from diskmips.schemes.options import Scheme, make_scheme
+from diskmips.storage.home import Folder, Home
 from diskmips.storage.manifest import DTYPES, METRICS
 from diskmips.storage.snapshot import Snapshot
 from diskmips.write import operations, updates
@@ -51,8 +54,8 @@ def index_root(path: PathLike) -> Path:
     text = os.fsdecode(path)
     if _URL.match(text):
         raise InputError(
-            f"{text} is a URL, and an index lives on a local or mounted file system. "
-            "Build it in a folder and copy that, or mount the store."
+            f"{without_credentials(text)} is a URL, where an index is read-only. Work on a local "
+            "copy and publish it. To read it, give the URL as a string."
         )
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path.")
@@ -115,16 +118,47 @@ def build(
                 draft, open_source(sample_queries, role="queries", dim=items.dim)
             )
         draft.insert(items)
-        return Index(draft.commit(), settings.kernel, lock_timeout)
+        return Index(draft.commit(), settings.kernel, lock_timeout, Folder(path))
 
 
-def open(path: PathLike, *, lock_timeout: float = DEFAULT_LOCK_TIMEOUT) -> Index:
-    """Open the index in the folder `path`. A write waits `lock_timeout` seconds for another."""
-    return Index(Snapshot.latest(index_root(path)), select_kernel(), lock_timeout)
+def open(
+    path: PathLike,
+    *,
+    lock_timeout: float = DEFAULT_LOCK_TIMEOUT,
+    storage_options: StorageOptions | None = None,
+    progress: bool = False,
+) -> Index:
+    """Open the index in a folder, or one that has been published at a URL.
+
+    Args:
+        path: A folder, or a URL such as `s3://bucket/items.dmips`. A published index is fetched
+            into the local cache and checked, and its handle is read-only.
+        lock_timeout: How many seconds a write waits for another writer.
+        storage_options: Keyword arguments for the URL's fsspec file system, such as an endpoint.
+        progress: Whether to show a download's progress, if standard error is a terminal.
+
+    Returns:
+        A handle on the last commit.
+
+    Raises:
+        IndexNotFoundError: There is no index there.
+        DamagedIndexError: A file is missing or changed. The message names it.
+        StorageError: The store can't be reached, or the index does not fit in the cache.
+    """
+    home: Home
+    if is_url(path):
+        from diskmips.remote.published import Published
+
+        home = Published(Url(os.fsdecode(path), storage_options), progress)
+    else:
+        index_root(path)
+        home = Folder(path)
+    return Index(home.latest(), select_kernel(), lock_timeout, home)
 
 
-def _reopen(path: str, lock_timeout: float) -> Index:
-    return open(path, lock_timeout=lock_timeout)
+def _reopen(path: str, lock_timeout: float, home: Home | None = None) -> Index:
+    home = home or Folder(path)
+    return Index(home.reopened(path), select_kernel(), lock_timeout, home)
 
 
 class Index:
@@ -134,8 +168,12 @@ class Index:
     a fork, and its pickle holds the path.
     """
 
-    def __init__(self, snapshot: Snapshot, kernel: Kernel, lock_timeout: float) -> None:
-        self.path = snapshot.root
+    def __init__(
+        self, snapshot: Snapshot, kernel: Kernel, lock_timeout: float, home: Home | None = None
+    ) -> None:
+        self._home = home or Folder(snapshot.root)
+        self.path = self._home.place(snapshot)
+        """The folder, with links followed; or the URL, as a string without credentials."""
         self._kernel, self._lock_timeout = kernel, lock_timeout
         # Replaced whole and never changed, so a search in progress keeps the state it began with.
         self._current: Searcher | None = Searcher(snapshot, kernel)
@@ -159,6 +197,7 @@ class Index:
         if self._current is None or (expected is not None and self._current is not expected):
             return False
         self._current = searcher
+        self.path = self._home.place(snapshot)
         return True
 
     @property
@@ -249,7 +288,10 @@ class Index:
         self, memory: str | int = DEFAULT_MEMORY, threads: int | None = None, progress: bool = False
     ) -> Iterator[Draft]:
         settings = Settings.checked(memory, threads, progress, self._lock_timeout, self._kernel)
-        with operations.changing(self._searcher.snapshot, settings) as draft:
+        read = self._searcher.snapshot
+        self._home.before_write()
+        with operations.changing(read, settings) as draft:
+            self._home.check_same(read, draft.snapshot)
             yield draft
             self._move_to(draft.commit())
 
@@ -351,14 +393,56 @@ class Index:
 
     def verify(self, *, progress: bool = False) -> None:
         """Check every byte on disk. Damage raises DamagedIndexError, which names the file."""
-        Snapshot.latest(self._searcher.snapshot.root).verify(progress)
+        self._home.verify(self._searcher.snapshot, progress)
 
-    def export(self, path: PathLike, *, format: str | None = None) -> None:
+    def publish(
+        self,
+        url: PathLike,
+        *,
+        storage_options: StorageOptions | None = None,
+        grace: float = DEFAULT_GRACE,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Publication:
+        """Make this handle's state the one at a URL, uploading only the files that are not there.
+
+        Readers see the old state or the new one. There must be one publisher at a time.
+
+        Args:
+            url: Where to, such as `s3://bucket/items.dmips`. A folder gets an ordinary copy.
+            storage_options: Keyword arguments for the URL's fsspec file system.
+            grace: For how many seconds the files of earlier states are kept. The first publish
+                after that removes them.
+            overwrite: Whether to replace later commits of this same index.
+            progress: Whether to show progress, if standard error is a terminal.
+
+        Returns:
+            How much was uploaded and removed.
+
+        Raises:
+            IndexExistsError: The URL holds something else, or commits that this handle lacks.
+            IndexLockedError: Another publisher got there first.
+            DamagedIndexError: A local file is damaged, and so was not uploaded.
+            StorageError: The store refused, or can't be reached. Calling again is safe.
+        """
+        from diskmips.remote.publishing import publish, target_url
+
+        snapshot, target = self._searcher.snapshot, target_url(url, storage_options)
+        return publish(snapshot, target, grace=grace, overwrite=overwrite, progress=progress)
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        format: str | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> None:
         """Write the live items to a file, whose extension gives the format."""
         from diskmips.formats.export import write_items
 
         snapshot = self._searcher.snapshot
         batches = snapshot.live_items(_EXPORT_BATCH_BYTES)
+        path = Url(os.fsdecode(path), storage_options) if is_url(path) else path
         write_items(path, Source(batches, snapshot.count, snapshot.manifest.dim), format=format)
 
     def info(self) -> dict[str, Any]:
@@ -366,6 +450,7 @@ class Index:
         snapshot = self._searcher.snapshot
         records = snapshot.manifest.segments
         return summarize(snapshot) | {
+            "path": str(self.path),
             "format_version": snapshot.manifest.version,
             "columns": {name: list(types) for name, types in snapshot.columns.items()},
             "kernel": self._kernel.name,
@@ -373,10 +458,10 @@ class Index:
         }
 
     def refresh(self) -> None:
-        """Take up what other handles and processes have committed."""
+        """Take up what other handles and processes have committed, following a moved link."""
         while True:
             before = self._searcher
-            if self._move_to(Snapshot.latest(self.path, before.snapshot), before):
+            if self._move_to(self._home.latest(before.snapshot), before):
                 return
 
     def close(self) -> None:
@@ -401,7 +486,8 @@ class Index:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (str(self._searcher.snapshot.root), self._lock_timeout)
+        place = self._home.place(self._searcher.snapshot)
+        return _reopen, (str(place), self._lock_timeout, self._home)
 
     def __repr__(self) -> str:
         searcher = self._current

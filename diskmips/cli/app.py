@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperCommand
 
 import diskmips
-from diskmips.cli import changing, inspecting, measuring, searching
+from diskmips.cli import changing, inspecting, measuring, publishing, searching
 from diskmips.cli.conversion import convert_plainly
 
 _COMMANDS = (
@@ -23,6 +23,7 @@ _COMMANDS = (
     inspecting.ids,
     inspecting.get,
     inspecting.export,
+    publishing.publish,
     changing.compact,
     inspecting.verify,
     changing.tune,

@@ -27,7 +27,7 @@ from diskmips.cli.parameters import (
 from diskmips.cli.terminal import counted, note, size_text
 from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.sources import open_source
-from diskmips.index import checked_choices
+from diskmips.index import checked_choices, index_root
 from diskmips.items.batch import Source
 from diskmips.items.ids import as_list
 from diskmips.schemes.options import Scheme
@@ -106,7 +106,7 @@ def _inserting(name: str, help: str) -> Command:
     ) -> None:
         check_one_standard_input(*sources, ids)
         settings = _checked_settings(lock_timeout, memory, threads, quiet)
-        index = diskmips.open(path, lock_timeout=lock_timeout)
+        index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
         items, id_type = inputs.with_id_type(
             _announced(sources, ids, read_options, settings, index)
         )
@@ -166,7 +166,7 @@ def delete(
         raise UsageError("Give one or more ids, or --ids FILE; or else --where or --filter.")
     check_filters(filters)
     _checked_settings(lock_timeout)
-    index = diskmips.open(path, lock_timeout=lock_timeout)
+    index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
     if where or filters:
         count, unknown = index.delete(where=given_condition(index, where, filters)), 0
     else:
@@ -192,7 +192,7 @@ def compact(
       diskmips compact items.dmips
     """
     _checked_settings(lock_timeout, memory, threads)
-    index = diskmips.open(path, lock_timeout=lock_timeout)
+    index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
     before = index.info()
     index.compact(memory=memory, threads=threads, progress=not quiet)
     after = index.info()
@@ -225,7 +225,7 @@ def tune(
       diskmips tune items.dmips queries.npy
     """
     _checked_settings(lock_timeout, threads=threads)
-    index = diskmips.open(path, lock_timeout=lock_timeout)
+    index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
     before = _default_probe(index)
     index.tune(queries, threads=threads, progress=not quiet, read_options=read_options)
     note(

@@ -46,7 +46,7 @@ def info(path: IndexPath, *, as_json: AsJson = False) -> None:
       diskmips info items.dmips
       diskmips info items.dmips --json
     """
-    summary = diskmips.open(path).info()
+    summary = diskmips.open(path, progress=True).info()
     if as_json:
         show_json(summary)
     else:
@@ -61,7 +61,7 @@ def count(path: IndexPath, *, where: WhereTests = None, filters: Filters = None)
       diskmips count items.dmips --filter "genre = 'jazz' or year >= 2010"
     """
     check_filters(filters)
-    index = diskmips.open(path)
+    index = diskmips.open(path, progress=True)
     show([str(index.count(given_condition(index, where, filters)))])
 
 
@@ -83,7 +83,7 @@ def ids(
     """
     _check_format(format, _ID_FORMATS)
     check_filters(filters)
-    index = diskmips.open(path)
+    index = diskmips.open(path, progress=True)
     found = index.ids(given_condition(index, where, filters))
     as_text = format == "text" or (format is None and sys.stdout.isatty())
     for start in range(0, len(found), _IDS_AT_ONCE):
@@ -120,7 +120,7 @@ def get(
     inputs.check_ids_given(texts, ids)
     output = None if output == "-" else output
     _check_format(format, _GET_FORMATS if output is None else EXPORT_FORMATS)
-    index = diskmips.open(path)
+    index = diskmips.open(path, progress=True)
     wanted = inputs.given_ids(index, texts, ids)
     batches = _stored_items(index, wanted)
     if output is not None:
@@ -149,7 +149,7 @@ def export(
     _check_format(format, EXPORT_FORMATS)
     if file == "-" and sys.stdout.isatty():
         raise UsageError("An export is not for a terminal. Name a file, or pipe it.")
-    index = diskmips.open(path)
+    index = diskmips.open(path, progress=not quiet)
     if file != "-":
         index.export(file, format=format)
         note(f"Exported {counted(len(index), 'item')} to {file}.", quiet)
@@ -168,7 +168,7 @@ def verify(path: IndexPath, *, quiet: Quiet = False) -> None:
     Example:
       diskmips verify items.dmips
     """
-    index = diskmips.open(path)
+    index = diskmips.open(path, progress=not quiet)
     index.verify(progress=not quiet)
     size = size_text(index.info()["bytes"])
     note(f"{path} is intact: {counted(len(index), 'item')}, {size} checked.", quiet)

@@ -54,7 +54,7 @@ def option(names: str, help: str, section: str | None = None, choices: Sequence[
     )
 
 
-IndexPath = Annotated[str, argument("INDEX", "The index's folder.")]
+IndexPath = Annotated[str, argument("INDEX", "The index's folder or, for reading, its URL.")]
 Sources = Annotated[
     list[str], argument("SOURCE", "Files, folders or globs of vectors; - is standard input.")
 ]

@@ -111,7 +111,7 @@ def query(
         format = _standard_format(format) if output is None else result_format(output, format)
         given = inputs.parse_vectors(vectors) if vectors else queries
 
-    started, index = time.monotonic(), diskmips.open(path)
+    started, index = time.monotonic(), diskmips.open(path, progress=not quiet)
     columns = index.info()["columns"] if metadata else {}
     conditions = given_condition(index, where, filters)
     liked = inputs.typed_ids(index, like or [])
