@@ -43,6 +43,14 @@ def read_queries(queries: Any, dim: int) -> tuple[Any, Ids | None]:
     return np.concatenate([batch.vectors for batch in batches]), join_ids(names) if names else None
 
 
+def query_count(vectors: Any) -> int | None:
+    """None where it is not plain to see. The search then says what is wrong."""
+    shape = getattr(vectors, "shape", None)
+    if shape is None and isinstance(vectors, list | tuple) and vectors:
+        return len(vectors) if hasattr(vectors[0], "__len__") else 1
+    return None if not shape else shape[0] if len(shape) > 1 else 1
+
+
 def read_filter(
     given: Any,
     argument: str,
