@@ -13,7 +13,8 @@ import numpy as np
 
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError
 from diskmips.formats.options import ReadOptions
-from diskmips.formats.sources import open_source
+from diskmips.formats.search_input import query_count, read_filter, read_queries
+from diskmips.formats.sources import open_source, with_id_type
 from diskmips.items.batch import Ids, IdType, Source
 from diskmips.items.changes import change_batches, is_lone
 from diskmips.items.ids import as_ids, join_ids
@@ -21,6 +22,7 @@ from diskmips.kernels import select_kernel
 from diskmips.kernels.interface import Array, Kernel
 from diskmips.query import items as stored
 from diskmips.query.conditions import Where
+from diskmips.query.exclusions import IdLists
 from diskmips.query.hits import Hits
 from diskmips.query.request import check_request, whole_number
 from diskmips.query.searcher import Searcher
@@ -235,7 +237,15 @@ class Index:
         `k=None`, all of them.
         """
         request = check_request(k, recall, probe, exact, min_score, threads)
-        return self._searcher.search(queries, request, exclude, allow, where)
+        if type(queries) is np.ndarray and exclude is None and allow is None:
+            return self._searcher.search(queries, request, None, None, where)
+        vectors, names = read_queries(queries, self.dim)
+        count = query_count(vectors)
+        exclude = self._id_lists(exclude, "exclude", count, names)
+        allow = self._id_lists(allow, "allow", count, names)
+        hits = self._searcher.search(vectors, request, exclude, allow, where)
+        hits.query_ids = names
+        return hits
 
     def search_batches(
         self,
@@ -258,8 +268,16 @@ class Index:
         where they have them.
         """
         request = check_request(k, recall, probe, exact, min_score, threads)
-        queries = self._queries(source, read_options)
+        queries, query_type = with_id_type(self._queries(source, read_options))
+        exclude = self._id_lists(exclude, "exclude", queries.count, query_type)
+        allow = self._id_lists(allow, "allow", queries.count, query_type)
         return self._searcher.search_batches(queries, request, exclude, allow, where)
+
+    def _id_lists(
+        self, given: Any, argument: str, count: int | None, names: Ids | IdType | None
+    ) -> IdLists | Ids | None:
+        lists = read_filter(given, argument, self.id_type, self.__contains__, count, names)
+        return lists if lists is None or lists.shared is None else lists.shared
 
     def _queries(self, source: Any, read_options: ReadOptions | None) -> Source:
         return open_source(source, options=read_options, role="queries", dim=self.dim)
@@ -435,6 +453,7 @@ class Index:
         path: PathLike,
         *,
         format: str | None = None,
+        raw: bool = False,
         storage_options: StorageOptions | None = None,
     ) -> None:
         """Write the live items to a file, whose extension gives the format."""
@@ -443,7 +462,9 @@ class Index:
         snapshot = self._searcher.snapshot
         batches = snapshot.live_items(_EXPORT_BATCH_BYTES)
         path = Url(os.fsdecode(path), storage_options) if is_url(path) else path
-        write_items(path, Source(batches, snapshot.count, snapshot.manifest.dim), format=format)
+        write_items(
+            path, Source(batches, snapshot.count, snapshot.manifest.dim), format=format, raw=raw
+        )
 
     def info(self) -> dict[str, Any]:
         """Counts, sizes, norm ranges, bucket balance and the calibrated curve."""
@@ -514,6 +535,7 @@ def _insert(
         id_type=manifest.id_type,
         batch_bytes=draft.settings.batch_bytes,
         dim=manifest.dim,
+        column_types=draft.snapshot.columns,
     )
     written = operations.add(draft, items, replacing=replacing)
     if not return_ids:

@@ -26,7 +26,7 @@ from diskmips.cli.parameters import (
 )
 from diskmips.cli.terminal import counted, note, size_text
 from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
-from diskmips.formats.sources import open_source
+from diskmips.formats.sources import open_source, with_id_type
 from diskmips.index import checked_choices, index_root
 from diskmips.items.batch import Source
 from diskmips.items.ids import as_list
@@ -107,9 +107,7 @@ def _inserting(name: str, help: str) -> Command:
         check_one_standard_input(*sources, ids)
         settings = _checked_settings(lock_timeout, memory, threads, quiet)
         index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
-        items, id_type = inputs.with_id_type(
-            _announced(sources, ids, read_options, settings, index)
-        )
+        items, id_type = with_id_type(_announced(sources, ids, read_options, settings, index))
         count = getattr(index, name)(
             items, memory=memory, threads=threads, progress=not quiet, return_ids=False
         )
@@ -267,6 +265,7 @@ def _announced(
         batch_bytes=settings.batch_bytes,
         id_type=None if index is None else index.id_type,
         dim=None if index is None else index.dim,
+        column_types=None if index is None else index.info()["columns"],
     )
     note(f"Reading {items.description}.", quiet=not settings.progress)
     return items

@@ -19,6 +19,7 @@ from diskmips.cli.parameters import (
     IdFile,
     IndexPath,
     Quiet,
+    Raw,
     UsageError,
     argument,
     option,
@@ -109,6 +110,7 @@ def get(
             "--format NAME", "Printed as a table on a terminal, else jsonl.", None, _GET_FORMATS
         ),
     ] = None,
+    raw: Raw = False,
 ) -> None:
     """Show the stored vectors and metadata of some items.
 
@@ -124,7 +126,7 @@ def get(
     wanted = inputs.given_ids(index, texts, ids)
     batches = _stored_items(index, wanted)
     if output is not None:
-        write_items(output, Source(batches, len(wanted), index.dim), format=format)
+        write_items(output, Source(batches, len(wanted), index.dim), format=format, raw=raw)
     elif format == "table" or (format is None and sys.stdout.isatty()):
         show(_item_table(batches, list(index.info()["columns"])))
     else:
@@ -138,6 +140,7 @@ def export(
     format: Annotated[
         str | None, option("--format NAME", "By default, the extension's.", None, EXPORT_FORMATS)
     ] = None,
+    raw: Raw = False,
     quiet: Quiet = False,
 ) -> None:
     """Write the items to a file that build can read.
@@ -151,12 +154,12 @@ def export(
         raise UsageError("An export is not for a terminal. Name a file, or pipe it.")
     index = diskmips.open(path, progress=not quiet)
     if file != "-":
-        index.export(file, format=format)
+        index.export(file, format=format, raw=raw)
         note(f"Exported {counted(len(index), 'item')} to {file}.", quiet)
         return
     with tempfile.TemporaryDirectory(prefix="diskmips-") as folder:
         copy = Path(folder, "items")
-        index.export(copy, format=format or "jsonl")
+        index.export(copy, format=format or "jsonl", raw=raw)
         with copy.open("rb") as exported:
             shutil.copyfileobj(exported, sys.stdout.buffer)
 

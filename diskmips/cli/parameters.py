@@ -73,6 +73,9 @@ LockTimeout = Annotated[
     float, option("--lock-timeout SECONDS", "How long to wait for another writer.")
 ]
 Quiet = Annotated[bool, option("--quiet -q", "Show no progress and no summary.")]
+Raw = Annotated[
+    bool, option("--raw", "In CSV and TSV, put no ' before text that looks like a formula.")
+]
 AsJson = Annotated[bool, option("--json", "Print JSON.")]
 
 

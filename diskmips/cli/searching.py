@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import diskmips
 from diskmips.cli import inputs
@@ -15,6 +15,7 @@ from diskmips.cli.parameters import (
     QUERIES_HELP,
     IndexPath,
     Quiet,
+    Raw,
     Threads,
     UsageError,
     argument,
@@ -33,14 +34,12 @@ from diskmips.formats.results import (
     write_results,
 )
 from diskmips.formats.results.rows import Results, Schema
-from diskmips.formats.sources import open_source, read_ids
-from diskmips.items.batch import Ids
+from diskmips.formats.sources import open_source, with_id_type
 from diskmips.items.ids import as_list
 from diskmips.progress import stage
 from diskmips.query.request import check_request
 
 _DEFAULT_K = 10
-_CHECKED_IDS = 1000
 
 _effort = functools.partial(option, section="Effort (one at most)")
 _filter = functools.partial(option, section="Filters")
@@ -85,9 +84,7 @@ def query(
         _output("--format NAME", "A table on a terminal, else jsonl.", choices=RESULT_FORMATS),
     ] = None,
     metadata: Annotated[bool, _output("--metadata", "Give each hit's metadata too.")] = False,
-    raw: Annotated[
-        bool, _output("--raw", "In CSV and TSV, put no ' before text that looks like a formula.")
-    ] = False,
+    raw: Raw = False,
     threads: Threads = None,
     quiet: Quiet = False,
     read_options: diskmips.ReadOptions,
@@ -117,30 +114,26 @@ def query(
     liked = inputs.typed_ids(index, like or [])
     if like:
         given = (liked, index.get(liked))
-    source, query_type = inputs.with_id_type(
+    source, query_type = with_id_type(
         open_source(given, options=read_options, role="queries", dim=index.dim)
     )
     # An index that never held an item has no id type, and any id can be read as a string.
     schema = Schema(
         query_type or "int", index.id_type or "str", list(columns) if metadata else None
     )
-    excluded = None
-    if exclude is not None:
-        excluded = inputs.read_exclusions(exclude, schema.query_type, schema.id_type)
+    excluded = inputs.id_lists(index, exclude, schema.query_type)
     answers = index.search_batches(
         source,
         k,
         recall=recall,
         probe=probe,
         exact=exact,
-        exclude=_with_themselves(liked, excluded) if like else excluded,
-        allow=None if allow is None else read_ids(allow, schema.id_type),
+        exclude=inputs.with_themselves(liked, excluded) if like else excluded,
+        allow=inputs.id_lists(index, allow, schema.query_type),
         where=conditions,
         min_score=min_score,
         threads=threads,
     )
-    if excluded is not None and not isinstance(excluded, dict):
-        _warn_if_unknown(index, excluded, exclude)
 
     query_count = hit_count = 0
     with stage(not quiet and _is_file(output), "Searching", source.count, "queries") as advance:
@@ -188,21 +181,3 @@ def _with_metadata(batch: Results, index: diskmips.Index) -> Results:
     distinct = list(set(ids))
     rows = dict(zip(distinct, index.metadata(distinct), strict=True))
     return replace(batch, metadata=[rows[id_] for id_ in ids])
-
-
-def _with_themselves(liked: Ids, excluded: Ids | dict[Any, Ids] | None) -> dict[Any, list[Any]]:
-    def others(item: Any) -> list[Any]:
-        own = excluded.get(item) if isinstance(excluded, dict) else excluded
-        return [] if own is None else as_list(own)
-
-    return {item: [item, *others(item)] for item in as_list(liked)}
-
-
-def _warn_if_unknown(index: diskmips.Index, excluded: Ids, path: str | None) -> None:
-    """Pairs with an odd delimiter would pass for plain string ids, and exclude nothing."""
-    first = as_list(excluded[:_CHECKED_IDS])
-    if first and not any(item in index for item in first):
-        note(
-            f"Warning: {path} starts with {counted(len(first), 'id')} that the index does not "
-            "hold. If these are pairs, put a comma or a tab between query and id."
-        )
