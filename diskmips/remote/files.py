@@ -1,4 +1,4 @@
-"""Sources and outputs at URLs, as streams. Each function takes a path or a URL alike."""
+"""Sources and outputs at URLs, as streams."""
 
 from __future__ import annotations
 
@@ -6,80 +6,82 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Iterator
-from typing import Any, BinaryIO, cast
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, BinaryIO, NamedTuple
 
 from diskmips.errors import SourceNotFoundError
 from diskmips.remote.object_store import ObjectStore
-from diskmips.remote.urls import StorageOptions, Url, is_url, local_path
+from diskmips.remote.urls import Url
 
 _BLOCK_BYTES = 8 << 20
 _PART_BYTES = 32 << 20
 
 
-def located(path: str | os.PathLike[str], options: StorageOptions | None = None) -> str:
-    """A `Url` for a store's URL, and a plain path for anything else, `file://` included."""
-    name = local_path(os.fsdecode(path))
-    return Url(name, options) if is_url(name) else name
+class Listing(NamedTuple):
+    """`files` are keyed by their path from `root`, which is "" where the URL names one file."""
+
+    root: Url
+    files: dict[str, ListedFile]
+    is_folder: bool = False
+    hidden: Sequence[str] = ()
 
 
-class RemoteFile(Url):
-    """A file that a store has listed. Over HTTP its size is unknown."""
-
+class ListedFile(Url):
     size: int | None = None
+    """Unknown over HTTP."""
 
 
-def files_at(url: Url) -> tuple[list[tuple[RemoteFile, str]], bool]:
-    """The files that a URL stands for, and whether it is a folder.
-
-    It may name one file, a folder or a pattern. Each file comes with the part of its path that
-    the URL does not spell out, by which hidden files and folders can be told.
-    """
+def listing_of(url: Url) -> Listing:
+    """What a URL stands for: one file, all below a folder, or all that match a pattern."""
     if url.is_http:
-        return [(RemoteFile(url), "")], False
+        return _listing(url, {"": None})
     store = ObjectStore(url)
     with contextlib.suppress(FileNotFoundError):
         details = store.details()
         if details["type"] == "file" and (details["size"] or not url.endswith("/")):
-            return [(_with_size(url, details["size"]), "")], False
-        return _below(url, store.sizes_under("")), True
-    wildcard = re.search(r"[^/]*[*?[]", url.partition("://")[2])
-    if wildcard is None or not wildcard.start():
+            return _listing(url, {"": details["size"]})
+        return _listing(url, store.sizes_under(""))._replace(is_folder=True)
+    wildcard = re.search(r"/([^/]*[*?[].*)", url[url.index("://") + 3 :], re.DOTALL)
+    if wildcard is None:
         raise SourceNotFoundError(f"{url} does not exist. Check the URL.")
-    pattern = wildcard.string[wildcard.start() :]
-    folder = ObjectStore(Url(url.full.replace(pattern, "", 1).rstrip("/"), url.options))
+    root = Url(url.full.replace(wildcard[0], "", 1), url.options)
+    return _listing(root, matches_under(root, wildcard[1]))
+
+
+def matches_under(folder: Url, pattern: str) -> dict[str, int]:
+    """The size of each file that matches, or that lies in a folder that does."""
+    store = ObjectStore(folder)
     sizes: dict[str, int] = {}
-    with contextlib.suppress(FileNotFoundError), folder.trying("list"):
-        for key, details in folder.files.glob(folder.key(pattern), detail=True).items():
-            name = key.strip("/").removeprefix(folder.key().strip("/")).lstrip("/")
-            is_file = details["type"] == "file"
-            sizes |= {name: details["size"]} if is_file else folder.sizes_under(name)
-    return _below(folder.url, sizes), False
-
-
-def _below(folder: Url, sizes: dict[str, int]) -> list[tuple[RemoteFile, str]]:
-    return [(_with_size(folder / name, size), name) for name, size in sizes.items()]
-
-
-def _with_size(url: Url, size: int | None) -> RemoteFile:
-    file = RemoteFile(url)
-    file.size = size
-    return cast(RemoteFile, file)
-
-
-def open_url(url: Url) -> tuple[BinaryIO, int | None]:
-    """A stream of the file, and its size. It can seek if, and only if, the size is known."""
-    store = ObjectStore(url)
-    try:
-        with store.trying("read"):
-            store.files.invalidate_cache()
-            # Not every web server takes ranges, so one request streams the whole file.
-            file = store.files.open(
-                store.key(), "rb", block_size=0 if url.is_http else _BLOCK_BYTES
+    with contextlib.suppress(FileNotFoundError), store.trying("list"):
+        store.files.invalidate_cache()
+        for key, details in store.files.glob(store.key(pattern), detail=True).items():
+            name = key.strip("/").removeprefix(store.key().strip("/")).lstrip("/")
+            sizes |= (
+                {name: details["size"]} if details["type"] == "file" else store.sizes_under(name)
             )
-            size = None if url.is_http else file.size
-            if callable(size):  # Arrow's file systems, HDFS among them.
-                size = size()
+    return sizes
+
+
+def _listing(root: Url, sizes: Mapping[str, int | None]) -> Listing:
+    files = {name: ListedFile(root / name) for name in sizes}
+    for name, file in files.items():
+        file.size = sizes[name]
+    return Listing(root, files)
+
+
+def open_url(url: Url, *, scattered: bool = False) -> tuple[BinaryIO, int | None]:
+    """A stream of the file, and its size. It can seek if, and only if, the size is known.
+
+    A `scattered` reader gets no read-ahead, which it would throw away.
+    """
+    store = ObjectStore(url)
+    options: dict[str, Any] = {"cache_type": "none"} if scattered else {}
+    # Not every web server takes ranges, so one request streams the whole file.
+    options["block_size"] = 0 if url.is_http else _BLOCK_BYTES
+    try:
+        size = None if url.is_http else store.size("")
+        with store.trying("read"):
+            file = store.files.open(store.key(), "rb", **options)
     except FileNotFoundError:
         raise SourceNotFoundError(f"{url} does not exist. Check the URL.") from None
     return io.BufferedReader(_Reader(store, file, size is not None)), size

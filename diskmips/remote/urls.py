@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator, Mapping
+from typing import Self
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from diskmips.errors import InputError, InputTypeError
@@ -38,6 +39,12 @@ def local_path(path: str) -> str:
     return os.fsdecode(unquote_to_bytes(os.fsencode(re.sub("^localhost/", "/", path[7:]))))
 
 
+def located(path: str | os.PathLike[str], options: StorageOptions | None = None) -> str:
+    """A `Url` for a store's URL, and a plain path for anything else, `file://` included."""
+    name = local_path(os.fsdecode(path))
+    return Url(name, options) if is_url(name) else name
+
+
 def without_credentials(text: str) -> str:
     """The text, with the login and the query taken out of each URL in it."""
     return _URL_IN_TEXT.sub(lambda found: _shown(found[0]), text) if ":/" in text else text
@@ -54,7 +61,7 @@ class Url(str):
     full: str
     options: dict[str, object]
 
-    def __new__(cls, url: str, options: StorageOptions | None = None) -> Url:
+    def __new__(cls, url: str, options: StorageOptions | None = None) -> Self:
         if isinstance(url, Url):
             options = url.options if options is None else options
             url = url.full
@@ -73,9 +80,16 @@ class Url(str):
         """What lies at `name` below this URL. A query, such as a signature, is kept."""
         if not name:
             return self
-        query = found[0] if (found := _QUERY.search(self.full)) else ""
+        query = "".join(_QUERY.findall(self.full))
         name = quote(name) if self.is_http else name
         return Url(f"{self.full.removesuffix(query).rstrip('/')}/{name}{query}", self.options)
+
+    @property
+    def parent(self) -> Url | None:
+        """None for a bucket or a host."""
+        query = "".join(_QUERY.findall(self.full))
+        above = self.full.removesuffix(query).rstrip("/").rpartition("/")[0]
+        return Url(above + query, self.options) if self.rstrip("/").count("/") > 2 else None
 
     @property
     def scheme(self) -> str:

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, functions, types
 
 from diskmips.errors import InputTypeError
 from diskmips.formats.tables.arrow import vector_values
-from diskmips.formats.tables.layout import find_column
+from diskmips.formats.tables.names import find_column
 from diskmips.formats.tables.values import packed_vectors
 from diskmips.items.batch import Batch, IdType
 from diskmips.storage.manifest import Manifest

@@ -1,6 +1,7 @@
 """What a large index meets: many segments, merges beyond the memory, and a small machine."""
 
 import os
+import pickle
 import resource
 import shutil
 from dataclasses import replace
@@ -87,6 +88,35 @@ def test_a_thousand_segments_open_under_a_limit_of_256_files(index_path, monkeyp
     assert in_child(use) == 0
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+def test_compacting_beyond_the_memory_keeps_the_order_of_arrival(index_path, tmp_path, dtype):
+    vectors = factors(3_000).astype(dtype).astype(np.float32)
+    index = diskmips.build(index_path, vectors, dtype=dtype, metadata={"row": range(3_000)})
+    index.delete(range(100))
+    index.compact(memory="64KiB")
+    assert not list(index_path.glob("segments/*/ids.npy"))
+    index.export(tmp_path / "items.npy")
+    assert np.array_equal(np.load(tmp_path / "items.npy"), vectors[100:])
+    assert index.metadata(range(100, 3_000)) == [{"row": row} for row in range(100, 3_000)]
+
+
+def test_the_space_check_counts_ids_and_metadata(tmp_path, monkeypatch):
+    items = {
+        "source": factors(2_000),
+        "ids": [f"{row:0200}" for row in range(2_000)],
+        "metadata": [{"text": "x" * 1_000, "row": row} for row in range(2_000)],
+    }
+    index = diskmips.build(tmp_path / "roomy", **items)
+    index.delete(items["ids"][:1])
+    size, usage = index.info()["bytes"], shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=0.95 * size))
+    for write in (index.compact, lambda: diskmips.build(tmp_path / "tight", **items)):
+        with pytest.raises(diskmips.StorageError, match="items needs about"):
+            write()
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=1.2 * size))
+    assert len(diskmips.build(tmp_path / "tight", **items)) == 2_000
+
+
 def test_sealing_is_not_misled_by_a_stale_anchor(tmp_path, monkeypatch):
     writer = buckets.BucketWriter(tmp_path / "buckets.lmdb")
     values = [b"%d" % number * 700 for number in range(50)]
@@ -140,3 +170,32 @@ def test_a_quota_and_omp_num_threads_cap_the_default(monkeypatch, quota, variabl
     monkeypatch.setattr(cores, "quota_cores", lambda: quota)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert cores.usable_cores() == expected
+
+
+def test_refresh_follows_a_link_and_a_write_stays_with_what_was_read(tmp_path):
+    old, new = (diskmips.build(tmp_path / name, np.eye(3)[:n]) for name, n in (("a", 1), ("b", 2)))
+    link = tmp_path / "current"
+    link.symlink_to("a")
+    index = diskmips.open(link)
+    link.unlink()
+    link.symlink_to("b")
+    index.add(np.eye(3))
+    loaded = pickle.loads(pickle.dumps(index))
+    assert (len(loaded), len(diskmips.open(old.path)), len(diskmips.open(new.path))) == (4, 4, 2)
+    for handle in (index, loaded):
+        handle.refresh()
+        assert (len(handle), handle.path) == (2, new.path)
+    index.delete([0])
+    assert (len(diskmips.open(old.path)), len(diskmips.open(new.path))) == (4, 1)
+
+
+def test_a_write_is_refused_when_another_folder_has_taken_the_path(tmp_path, index_path):
+    index = diskmips.build(index_path, np.eye(3))
+    diskmips.build(index_path, np.eye(3), overwrite=True)
+    assert index.delete([0]) == 1
+    index_path.rename(tmp_path / "old")
+    diskmips.build(index_path, np.eye(3))
+    with pytest.raises(diskmips.StorageError, match="Another index has taken the place"):
+        index.delete([1])
+    index.refresh()
+    assert len(index) == 3 and index.delete([1]) == 1
