@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError
+from diskmips.formats.changes import changes_beside, changes_in_table
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.search_input import query_count, read_filter, read_queries
 from diskmips.formats.sources import open_source, with_id_type
 from diskmips.items.batch import Ids, IdType, Source
-from diskmips.items.changes import change_batches, is_lone
-from diskmips.items.ids import as_ids, join_ids
+from diskmips.items.ids import as_ids, is_one_id, join_ids
 from diskmips.kernels import select_kernel
 from diskmips.kernels.interface import Array, Kernel
 from diskmips.query import items as stored
@@ -285,12 +285,12 @@ class Index:
     def get(self, ids: Any) -> Array:
         """The stored vectors as float32, (n, dim); (dim,) for a lone id."""
         vectors = stored.vectors_of(self._searcher.snapshot, ids)
-        return vectors[0] if is_lone(ids) else vectors
+        return vectors[0] if is_one_id(ids) else vectors
 
     def metadata(self, ids: Any) -> Any:
         """A dict for each id, in a list; one dict for a lone id."""
         rows = stored.metadata_of(self._searcher.snapshot, ids)
-        return rows[0] if is_lone(ids) else rows
+        return rows[0] if is_one_id(ids) else rows
 
     def ids(self, where: Where | None = None) -> Array:
         """The ids of the items that meet a condition, or of all."""
@@ -359,7 +359,11 @@ class Index:
     ) -> int:
         """Change some metadata keys of some items, as one commit, and return how many items."""
         with self._writing(memory) as draft:
-            changes = change_batches(ids, metadata, draft.snapshot.manifest.id_type)
+            id_type, columns = draft.snapshot.manifest.id_type, draft.snapshot.columns
+            if metadata is None:
+                changes = changes_in_table(ids, read_options, id_type, columns)
+            else:
+                changes = changes_beside(ids, metadata, id_type, columns)
             return updates.update(draft, changes, skip_unknown=skip_unknown)
 
     def delete(self, ids: Any = None, *, where: Where | None = None) -> int:

@@ -18,6 +18,7 @@ _COMMANDS = (
     inspecting.info,
     changing.add,
     changing.upsert,
+    changing.update,
     changing.delete,
     inspecting.count,
     inspecting.ids,

@@ -1,4 +1,4 @@
-"""The commands that commit: `build`, `add`, `upsert`, `delete`, `compact` and `tune`."""
+"""The commands that commit: `build`, `add`, `upsert`, `update`, `delete`, `compact`, `tune`."""
 
 import time
 from typing import Annotated
@@ -18,6 +18,7 @@ from diskmips.cli.parameters import (
     Sources,
     Threads,
     UsageError,
+    argument,
     check_one_standard_input,
     option,
     takes_read_options,
@@ -140,6 +141,38 @@ upsert = _inserting(
       diskmips upsert items.dmips changed.parquet
     """,
 )
+
+
+@takes_read_options
+def update(
+    path: IndexPath,
+    tables: Annotated[
+        list[str], argument("TABLE", "Files of ids and the columns to change; - is standard input.")
+    ],
+    *,
+    skip_unknown: Annotated[
+        bool, option("--skip-unknown", "Pass over ids that the index does not hold.")
+    ] = False,
+    memory: Memory = DEFAULT_MEMORY,
+    lock_timeout: LockTimeout = DEFAULT_LOCK_TIMEOUT,
+    quiet: Quiet = False,
+    read_options: diskmips.ReadOptions,
+) -> None:
+    """Change items' metadata, and leave their vectors alone.
+
+    Keys that the table has no column for are kept. An empty cell removes its key.
+
+    \b
+    Example:
+      diskmips update items.dmips prices.csv
+    """
+    check_one_standard_input(*tables)
+    _checked_settings(lock_timeout, memory)
+    index = diskmips.open(index_root(path), lock_timeout=lock_timeout)
+    count = index.update(
+        tables, skip_unknown=skip_unknown, memory=memory, read_options=read_options
+    )
+    note(f"Updated {counted(count, 'item')} of the {len(index):,} in {path}.", quiet)
 
 
 def delete(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,6 @@ import numpy as np
 
 from diskmips.errors import DuplicateIdError, InputError, UnknownIdError
 from diskmips.items.batch import Batch
-from diskmips.items.hints import InputWarning
 from diskmips.items.ids import as_ids, as_list
 from diskmips.items.vectors import Place
 from diskmips.kernels.interface import Array
@@ -59,7 +57,6 @@ def update(draft: Draft, batches: Iterable[Batch], *, skip_unknown: bool = False
             count += len(places)
         draft.change([changed.get(segment, segment) for segment in draft.snapshot.segments])
     draft.check_column_count()
-    _warn_of_new_types(before, draft.snapshot.schema)
     return count
 
 
@@ -220,15 +217,3 @@ def _check_sizes(segment: Segment, ordinals: Array, place: Place) -> None:
             raise InputError(
                 f"Can't store the item's metadata after {place(row)}: {error}."
             ) from None
-
-
-def _warn_of_new_types(before: Columns, after: Columns) -> None:
-    for column, types in before.items():
-        added = sorted(set(after.get(column, ())) - set(types))
-        if types and added:
-            warnings.warn(
-                f"{column!r} held values of type {' or '.join(types)}, and this update gives it "
-                f"the type {' and '.join(added)} too. A condition matches values of its own type.",
-                InputWarning,
-                stacklevel=2,
-            )

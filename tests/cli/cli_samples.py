@@ -35,6 +35,7 @@ def write_catalogue():
     write_lines("seen.csv", ["query,id", *map("{},{}".format, USERS, RANKED[:, 0])])
     write_lines("names.txt", (f"item {row}" for row in range(len(ITEMS))))
     write_lines("stock.txt", range(100, 200))
+    write_lines("prices.csv", ["id,price", "42,9.99", "43,20"])
     write_lines("sold.txt", [20, 21])
     diskmips.build("items.dmips", "items.parquet").close()
 

@@ -27,6 +27,7 @@ def index(index_path):
         (["c", "a"], {"price": [7, None], "new": True}, [None, 2, 7]),
         (["c", "a", "b"], [{"price": np.int8(7)}, {}, None], [1, 2, 7]),
         (["c", "a"], pd.DataFrame({"price": [7, np.nan]}), [None, 2, 7]),
+        (["c", "a"], pd.DataFrame({"price": [5, 7]}, index=["a", "c"]), [5, 2, 7]),
         ([], {"price": []}, [1, 2, None]),
     ],
 )
@@ -35,6 +36,19 @@ def test_the_forms_of_an_update(index, ids, metadata, prices):
     rows = diskmips.open(index.path).metadata(list("abc"))
     assert [row.get("price") for row in rows] == prices
     assert [row.get("info") for row in rows] == [row.get("info") for row in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("changes.csv", "price,id\n7,c\n,a\n"),
+        ("changes.jsonl", '{"id": "c", "price": 7}\n{"id": "a", "price": null}\n{"id": "b"}\n'),
+    ],
+)
+def test_an_update_from_a_file(index, tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    index.update(tmp_path / name)
+    assert [row.get("price") for row in index.metadata(list("abc"))] == [None, 2, 7]
 
 
 def test_a_dotted_key_changes_a_nested_one(index):
@@ -48,10 +62,13 @@ def test_a_dotted_key_changes_a_nested_one(index):
     [
         (["a", "z"], {"price": 5}, UnknownIdError, "'z', in row 1 .*skip_unknown"),
         (["a", "b", "a"], {"price": 5}, DuplicateIdError, "'a', in row 2"),
-        (["a", "b"], {"price": [5]}, InputError, "2 ids, but the metadata has 1"),
+        (["a", "b"], {"price": [5]}, InputError, "1 values for 2 ids"),
         (["a"], {"tags": ["x", "y"]}, InputError, "a list of its own"),
         (["b", "a"], {"price": [5, {1}]}, InputError, "row 1 of the update: it holds a set"),
         (["b"], {"info.year": 5}, InputError, "other than a map"),
+        ([1, 2], None, InputError, "metadata="),
+        (pd.DataFrame({"id": ["a"]}), None, InputError, "only ids"),
+        (pd.DataFrame({"id": ["a"], "vector": [[1.0, 2, 3]]}), None, InputError, "upsert"),
         ([1], {"price": 5}, InputError, "strings"),
     ],
 )
@@ -90,7 +107,7 @@ def test_updates_leave_the_sealed_files_alone_and_stay_few(index_path):
 
 
 def test_an_update_larger_than_its_memory_finds_a_distant_repeat(index_path, monkeypatch):
-    monkeypatch.setattr("diskmips.items.changes._BATCH_ROWS", 300)
+    monkeypatch.setattr("diskmips.formats.changes._BATCH_ROWS", 300)
     index = diskmips.build(index_path, np.ones((2_000, 1)), scheme="simple-lsh")
     ids = np.random.default_rng(0).permutation(2_000)
     with pytest.raises(DuplicateIdError, match="row 2000"):

@@ -230,7 +230,7 @@ def test_text_that_looks_like_numbers_or_dates(index_path, values, where, error,
 
 def test_the_advice_to_update_such_text_works(index_path):
     index = indexed(index_path, {"price": ["9.5", "n/a", "120"]})
-    with pytest.warns(diskmips.InputWarning, match="type number too"):
+    with pytest.warns(diskmips.InputWarning, match="has numbers"):
         index.update([0, 1, 2], {"price": [9.5, None, 120]})
     with warnings.catch_warnings(action="error"):
         assert index.ids("price > 50").tolist() == [2]
