@@ -7,7 +7,7 @@ from diskmips.cli.parameters import UsageError
 from diskmips.cli.terminal import counted
 from diskmips.errors import InputError
 from diskmips.formats.id_sources import read_id_lists
-from diskmips.formats.sources import read_ids, with_id_type
+from diskmips.formats.sources import read_ids
 from diskmips.formats.text.vector_text import parse_cells
 from diskmips.index import Index
 from diskmips.items.batch import Ids, IdType
@@ -21,8 +21,6 @@ from diskmips.items.ids import (
 )
 from diskmips.items.packed_lists import PackedLists
 from diskmips.write.id_lookup import show_id
-
-__all__ = ["with_id_type"]
 
 _CHECKED_IDS = 1000
 
@@ -75,11 +73,3 @@ def with_themselves(liked: Ids, excluded: Ids | PackedLists | None) -> list[list
     else:
         others = [[] if excluded is None else as_list(excluded)] * len(liked)
     return [[item, *own] for item, own in zip(as_list(liked), others, strict=True)]
-
-
-def read_exclusions(path: str, query_type: IdType, id_type: IdType) -> Ids | dict[Any, Any]:
-    lists = read_id_lists(path, id_type, query_type)
-    if not isinstance(lists, PackedLists):
-        return lists
-    keys = list(lists.places or range(len(lists)))
-    return dict(zip(keys, lists.lists_of(keys), strict=True))

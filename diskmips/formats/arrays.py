@@ -16,6 +16,7 @@ from diskmips.items.vectors import (
     check_shape,
     checked_vectors,
     plain_array,
+    texts_are_not_vectors,
     wrong_length,
 )
 
@@ -34,6 +35,8 @@ def array_table(array: Any, origin: str, request: Request) -> Table:
     shape = (len(array),) if isinstance(array, list | tuple) else tuple(map(int, array.shape))
     if shape == (0,):
         return empty_table(origin, "an empty list")
+    if len(shape) == 1 and isinstance(array[0], str):
+        raise texts_are_not_vectors(origin, str(array[0]))
     if len(shape) == 1 and (array[0] is None or _is_row(array[0])):
         shape = (shape[0], as_vectors(array[:2], origin).shape[1])
     if len(shape) == 1 and request.role == "queries":

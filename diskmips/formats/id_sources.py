@@ -18,9 +18,9 @@ from diskmips.errors import InputError
 from diskmips.formats.options import EarlierShards, ReadOptions, Request
 from diskmips.formats.readers.files import Files
 from diskmips.formats.tables.frames import frame_table
-from diskmips.formats.tables.id_layout import choose_id_layout, holds_lists, is_list
+from diskmips.formats.tables.id_layout import choose_id_layout
 from diskmips.formats.tables.nested import column_values
-from diskmips.formats.tables.table import Column, Encoded, Layout, Part, Table
+from diskmips.formats.tables.table import Column, Encoded, Layout, Part, Table, is_list
 from diskmips.formats.tables.values import column_ids, is_spelled
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.ids import as_list, checked_ids, convert_ids, join_ids, spelled_type
@@ -74,7 +74,7 @@ def read_id_lists(
     for layout, part, place in _parts(_tables(source, request)(request), request, _PART_ROWS):
         assert layout.id is not None
         origin, column = origin or request.earlier.origin, layout.columns[layout.id]
-        if layout.query is None and _bare_width(column) is not None:
+        if layout.query is None and layout.has_lists and _bare_width(column) is not None:
             keys, ids = _from_bare_rows(part, layout, place, id_type, query_type)
         else:
             keys, ids = None, _encoded(part, layout, layout.id, place, id_type)
@@ -112,7 +112,7 @@ def _parts(
 def _plain(part: Part, layout: Layout, position: int, place: Place) -> Encoded:
     """A column's values, end to end if they are lists."""
     column, values = layout.columns[position], column_values(part, layout, position, place)
-    if not holds_lists(column):
+    if not (layout.has_lists and position == layout.id):
         return Encoded(values)
     if isinstance(values, np.ndarray) and values.ndim == 2:
         return Encoded(values.ravel(), None, np.full(len(values), values.shape[1]))
@@ -122,7 +122,7 @@ def _plain(part: Part, layout: Layout, position: int, place: Place) -> Encoded:
 
 
 def _listed(value: Any) -> Any:
-    if is_list(value):
+    if is_list(value) or isinstance(value, set):
         return value.tolist() if isinstance(value, np.ndarray) else value
     return () if value is None or value != value else (value,)
 

@@ -80,7 +80,7 @@ class InputFile:
         )
         module = None if _starts_with_count(name) else next(found, None)
         # Browsers unpack a .gz file and keep its name. The others have rarer forms with no magic.
-        if module is None and not name.lower().endswith(".gz"):
+        if module is None and not (name.lower().endswith(".gz") or self.head[:1].isalpha()):
             module = _COMPRESSORS.get(Path(name).suffix.lower())
         if module is not None:
             self.size = None

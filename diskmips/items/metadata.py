@@ -75,7 +75,7 @@ def given_rows(metadata: Any) -> Iterator[Any]:
         names = getattr(metadata, "column_names", None) or list(metadata.columns)
         metadata = {str(name): metadata[name] for name in names}
     if isinstance(metadata, Mapping):
-        return _zip_columns(metadata)
+        return _zip_columns({name: plain_array(column) for name, column in metadata.items()})
     if isinstance(metadata, str | bytes) or not isinstance(metadata, Iterable):
         raise InputTypeError(
             "metadata must be a mapping of column names to values, or one dict a row, "

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
 from diskmips.formats.tables.layout import Chooser
@@ -18,7 +20,7 @@ from diskmips.formats.tables.names import (
     is_vector_name,
     listed,
 )
-from diskmips.formats.tables.table import Column, Layout, Table
+from diskmips.formats.tables.table import Column, Layout, Table, is_list
 from diskmips.items.hints import hint, warn
 from diskmips.items.ids import spells_integer
 
@@ -30,69 +32,70 @@ def choose_id_layout(table: Table, request: Request) -> Layout:
         request.earlier.origin = table.origin
         for doubt in chooser.doubts:
             warn(doubt)
-    return Layout(chooser.columns, id_at, query=query)
+    return Layout(chooser.columns, id_at, query=query, has_lists=id_at in chooser.lists)
 
 
-def is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | set) or getattr(value, "ndim", None) == 1
-
-
-def holds_lists(column: Column) -> bool:
+def _holds_lists(column: Column) -> bool:
     """Lists of ids, and not vectors. In text they are spelled `[1, 2]` or `['a', 'b']`."""
-    present = [value for value in column.sample if value is not None and not _is_blank(value)]
+    present = [value for value in column.sample if not _is_blank(value)]
     if column.is_text:
         is_bracketed = all(cell[0] + cell[-1] in ("[]", "{}") for cell in present)
         is_fractional = column.kind == "vector" and "." in "".join(present[:1])
-        return bool(present) and is_bracketed and not is_fractional and not column.is_index
-    lists = [value for value in present if is_list(value)]
+        # Windows writes a UUID in braces.
+        is_lone = all(cell[0] == "{" and "," not in cell for cell in present)
+        return is_bracketed and not (is_fractional or is_lone or column.is_implicit)
+    lists = [value for value in present if is_list(value) or isinstance(value, set)]
     firsts = [next(iter(value)) for value in lists if len(value)]
-    return bool(lists) and not any(
-        isinstance(v, float) or getattr(v, "dtype", "") == "f4" for v in firsts
-    )
+    return bool(lists) and not any(isinstance(v, float | np.floating | dict) for v in firsts)
 
 
 class _IdChooser(Chooser):
     def __init__(self, table: Table, request: Request) -> None:
         super().__init__(table, request)
         own = [n for n in range(len(self.columns)) if n not in self.index]
-        self.lists = [
-            n
-            for n in own
-            if holds_lists(self.columns[n])
-            and (
-                self.columns[n].is_implicit
-                or not is_vector_name(self.names[n])
-                or len(own) == 1
-                or self.names[n] == "values"
-            )
-        ]
+        vectors = [n for n in own if self.names[n] != "values" and is_vector_name(self.names[n])]
+        self.lists = [n for n in own if self.is_id_lists(n) and (n not in vectors or own == [n])]
         # Floats count under the surest name, so as to be refused as ids.
-        self.scalars = [
-            n
-            for n in own
-            if n not in self.lists
-            and (
-                self.columns[n].kind in ("int", "text", "binary")
-                or id_name_rank(self.names[n]) == 0
-            )
-        ]
-        if not self.scalars and not self.lists and len(own) == 1 and not self.index:
+        labels = {*self.of_kind(own, "int", "text", "binary"), *self.ids_by_name(own)}
+        self.scalars = sorted(labels - set(self.lists))
+        if len(own) == 1 and not self.lists and not self.index:
             self.scalars = own
+        others = set(own) - labels - set(self.lists)
+        self.is_of_items = bool(self.of_kind(others, "vector") or self.of_kind(others, "float")[1:])
+
+    def is_id_lists(self, n: int) -> bool:
+        column, holds = self.columns[n], self.request.holds
+        if column.is_text and self.request.role == "ids":
+            return False
+        # An id may itself be in brackets, as [CLS] is.
+        return _holds_lists(column) and not (column.is_text and holds and self.may_hold_ids(n))
 
     def lone_id(self) -> int:
         if self.request.options.id_column is not None:
             return self.find(self.request.options.id_column)
-        own = [n for n in self.scalars if not self.columns[n].constant] or self.index
-        found = own if len(own) == 1 else self.best(own)
-        if not own and len(self.lists) == 1:
-            found = self.lists
+        own = [n for n in self.scalars if not self.columns[n].constant]
+        found = self.best(own)
+        if not found and self.is_of_items:
+            labels = [n for n in self.index if not _counts_rows(self.columns[n])]
+            rest = [n for n in range(len(self.columns)) if n not in self.index]
+            first = labels[0] if labels else self.unnamed_id(rest)
+            found = [] if first is None else [first]
+        if not found and self.index and all(map(self.describes_index, own)):
+            found = self.index
+        found = found or own or self.lists
         if len(found) != 1:
             raise InputError(
                 f"Can't tell which column of {self.origin} holds the ids: {listed(self.names)}. "
                 "Name it id, keep only that column, or in a build pass "
-                f"{hint('id_column', self.names[(found or own or [0])[0]])}."
+                f"{hint('id_column', self.names[(found or [0])[0]])}."
             )
         return found[0]
+
+    def describes_index(self, n: int) -> bool:
+        """Whether pandas' unnamed index has the ids, and this column only says more of them."""
+        labels = self.columns[self.index[0]]
+        is_remark = labels.kind == "text" and is_descriptive_name(self.names[n])
+        return is_remark or (not self.may_hold_ids(n) and not _counts_rows(labels))
 
     def best(self, among: Sequence[int]) -> list[int]:
         found = best_id_names(self.names, among)
@@ -105,53 +108,46 @@ class _IdChooser(Chooser):
         """The query column, which is None where the ids are for all queries, and the id column."""
         queries = [n for n in self.scalars if is_query_name(self.names[n])]
         queries = [n for n in queries if folded(self.names[n]) == "query"] or queries
-        if len(queries) > 1:
-            queries = best_id_names(self.names, queries) or queries
-        others = [n for n in self.scalars if n not in queries[:1]]
-        named_lists = [n for n in self.lists if is_id_list_name(self.names[n])]
-        keys = queries[:1] or [n for n in others if self.columns[n].is_index]
-        lists = named_lists
+        queries = (best_id_names(self.names, queries) or queries)[:1]
+        others = [n for n in self.scalars if n not in queries]
+        lists = [n for n in self.lists if is_id_list_name(self.names[n])]
         if not lists and not (queries and best_id_names(self.names, others)):
-            lists = [
-                n
-                for n in self.lists
-                if not self.scalars
-                or (not is_descriptive_name(self.names[n]) and (keys or self.may_hold_ids(n)))
-            ]
-        if len(lists) == 1:
-            return self.key_of_lists(keys, lists[0]), lists[0]
-        if lists:
+            lists = [n for n in self.lists if not (others and is_descriptive_name(self.names[n]))]
+        if len(lists) > 1:
             raise self.unclear()
-        implicit = [n for n in others if self.columns[n].is_implicit]
-        if len(implicit) == 2:  # A map of query to id.
-            return implicit[1], implicit[0]
+        if lists:
+            return self.key_of_lists(queries or self.best(others) or others, lists[0]), lists[0]
+        if self.is_of_items:
+            return None, self.lone_id()
+        if len(others) == 2 and all(self.columns[n].is_implicit for n in others):
+            return others[1], others[0]  # A map of query to id.
         if queries and others:
-            ids = others if len(others) == 1 else best_id_names(self.names, others)
-            ids = ids or [n for n in others if not is_descriptive_name(self.names[n])]
-            is_remark = not ids or (
-                id_name_rank(self.names[ids[0]]) is None and not self.may_hold_ids(ids[0])
-            )
-            if is_remark and self.may_hold_ids(queries[0]):
-                return None, queries[0]  # The index's items are users, and this is a list of them.
-            if len(ids) != 1:
-                raise self.unclear()
-            return queries[0], ids[0]
-        own = [n for n in self.scalars if not self.columns[n].constant] or self.scalars
-        if len(own) == 2:
+            return self.beside_queries(queries[0], others)
+        own = [n for n in self.scalars if not self.columns[n].constant]
+        if len(own) == 2 and not (self.index and all(map(self.describes_index, own))):
             return self.two_columns(*own)
-        if len(own) > 2 and len(self.best(own)) != 1:
+        if len(own) > 2 and len(self.best(own)) != 1 and not self.index:
             raise self.unclear()
         return None, self.lone_id()
 
-    def key_of_lists(self, keys: list[int], lists_at: int) -> int | None:
-        keys = keys or (self.scalars if len(self.scalars) < 2 else self.best(self.scalars))
-        if len(keys) > 1 or (not keys and self.scalars):
+    def beside_queries(self, query: int, others: list[int]) -> tuple[int | None, int]:
+        ids = best_id_names(self.names, others)
+        if not ids:
+            ids = [n for n in others if self.may_hold_ids(n)]
+            ids = [n for n in ids if not is_descriptive_name(self.names[n])] or (
+                ids if self.request.holds else []
+            )
+        if not ids and self.may_hold_ids(query):
+            return None, query  # The index's items are users, and this is a list of them.
+        if len(ids or others) != 1:
             raise self.unclear()
-        if (
-            keys
-            and not is_id_list_name(self.names[lists_at])
-            and id_name_rank(self.names[keys[0]]) == 0
-        ):
+        return query, (ids or others)[0]
+
+    def key_of_lists(self, keys: list[int], lists_at: int) -> int | None:
+        if len(keys) > 1:
+            raise self.unclear()
+        is_plain = is_id_list_name(self.names[lists_at]) or self.columns[lists_at].is_implicit
+        if keys and not is_plain and id_name_rank(self.names[keys[0]]) == 0:
             self.doubt_pairs(keys[0], lists_at)
         labels = [n for n in self.index if not _counts_rows(self.columns[n])]
         is_by_row = self.request.query_type == "int"
@@ -161,10 +157,9 @@ class _IdChooser(Chooser):
         """Pairs, unless one of the columns only describes the ids in the other."""
         ranks = [id_name_rank(self.names[n]) for n in (first, second)]
         if self.may_hold_ids(first) and not is_descriptive_name(self.names[first]):
-            is_remark = ranks[0] is not None and ranks[1] is None
             if is_descriptive_name(self.names[second]) or not self.may_hold_ids(second):
                 return None, first
-            if is_remark and not is_id_list_name(self.names[second]):
+            if ranks[0] is not None and not is_id_list_name(self.names[second]):
                 self.doubts.append(
                     f"{self.origin} was read as ids for all queries, from {self.names[first]!r}. "
                     "If its rows are pairs, name the columns query and id."
@@ -173,7 +168,7 @@ class _IdChooser(Chooser):
         names_queries = self.request.query_type != "int" or _holds_integers(self.columns[first])
         if ranks[1] is not None and (is_descriptive_name(self.names[first]) or not names_queries):
             return None, second
-        if self.named and ranks != [None, None]:
+        if ranks != [None, None]:
             self.doubt_pairs(first, second)
         return first, second
 
@@ -186,8 +181,6 @@ class _IdChooser(Chooser):
 
     def may_hold_ids(self, n: int) -> bool:
         column, holds = self.columns[n], self.request.holds
-        if n in self.lists:
-            return True
         if self.request.id_type == "int":
             return _holds_integers(column)
         return holds is None or not len(column.sample) or any(holds(str(v)) for v in column.sample)
@@ -200,7 +193,9 @@ class _IdChooser(Chooser):
 
 
 def _is_blank(value: Any) -> bool:
-    return (isinstance(value, str) and not value) or (isinstance(value, float) and value != value)
+    if isinstance(value, float):
+        return value != value
+    return value is None or (isinstance(value, str) and not value)
 
 
 def _holds_integers(column: Column) -> bool:

@@ -110,7 +110,10 @@ class Chooser:
         return find_column(self.names, wanted, self.origin) if field is None else self.add(field)
 
     def kept(self, name: str) -> int:
-        field = None if name in self.names else field_at(self.columns, f"{NESTED_METADATA}.{name}")
+        """A metadata column, which may lie in a record that a build would spread out."""
+        outers = [] if name in self.names else [NESTED_METADATA, *self.names]
+        fields = (field_at(self.columns, f"{outer}.{name}") for outer in outers)
+        field = next(filter(None, fields), None)
         return self.find(name) if field is None else self.add(replace(field, name=name))
 
     def of_kind(self, among: Iterable[int], *kinds: Kind) -> list[int]:
@@ -341,7 +344,9 @@ class Chooser:
         if self.request.options.no_ids:
             return False
         if dim == len(numbers) - 1:
-            return first.kind == "int" or (first.is_text and self.is_out_of_place(0, numbers))
+            if first.is_text and numbers[0] == 0 and self.is_out_of_place(0, numbers):
+                self.columns[0] = first = replace(first, kind="int")
+            return first.kind == "int"
         among_floats = not self.of_kind(numbers[1:], "int")
         is_likely = first.kind == "int" and (among_floats or (first.is_unique and dim is None))
         if self.request.role == "queries" or not is_likely:

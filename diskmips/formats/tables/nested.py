@@ -8,7 +8,15 @@ from typing import Any
 
 from diskmips.errors import InputError
 from diskmips.formats.tables.names import folded
-from diskmips.formats.tables.table import Column, Layout, Part, Values, describe_column, value_kind
+from diskmips.formats.tables.table import (
+    Column,
+    Layout,
+    Part,
+    Values,
+    describe_column,
+    is_list,
+    value_kind,
+)
 from diskmips.items.vectors import Place
 from diskmips.limits import MAX_METADATA_DEPTH
 
@@ -21,7 +29,7 @@ def vector_paths(value: Any, depth: int = 0) -> Iterator[tuple[Any, ...]]:
     if isinstance(value, Mapping) and depth < MAX_METADATA_DEPTH:
         for key, inner in value.items():
             yield from ((key, *path) for path in vector_paths(inner, depth + 1))
-    elif _is_list(value) and len(value) and isinstance(value[0], Mapping):
+    elif is_list(value) and len(value) and isinstance(next(iter(value)), Mapping):
         yield from ((_ONLY, *path) for path in vector_paths(value[0], depth + 1))
     elif value_kind(value) == "vector":
         yield ()
@@ -65,7 +73,7 @@ def without(value: Any, path: Sequence[Any]) -> Any:
     step = 0 if path[0] is _ONLY else path[0]
     if isinstance(value, Mapping) and step in value:
         value = dict(value)
-    elif _is_list(value) and isinstance(step, int) and step < len(value):
+    elif is_list(value) and isinstance(step, int) and step < len(value):
         value = list(value)
     else:
         return value
@@ -76,10 +84,6 @@ def without(value: Any, path: Sequence[Any]) -> Any:
     return value
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
-
-
 def _resolve(value: Any, steps: str) -> tuple[Any, ...] | None:
     if not steps:
         return ()
@@ -88,7 +92,7 @@ def _resolve(value: Any, steps: str) -> tuple[Any, ...] | None:
         # A key may itself hold a dot.
         keys = [key for key in value if folded(steps + ".").startswith(folded(f"{key}."))]
         ways = [(key, value[key], steps[len(str(key)) + 1 :]) for key in keys]
-    elif _is_list(value) and len(value):
+    elif is_list(value) and len(value):
         first, _, rest = steps.partition(".")
         if not first.isdecimal():
             ways = [(_ONLY, value[0], steps)]
@@ -109,7 +113,7 @@ def _dig(value: Any, column: Column, place: Place, row: int) -> Any:
     for step in column.path[1:]:
         if isinstance(value, Mapping):
             value = value.get(step)
-        elif not _is_list(value) or not (step is _ONLY or isinstance(step, int)):
+        elif not is_list(value) or not (step is _ONLY or isinstance(step, int)):
             return None
         elif step is _ONLY and len(value) > 1:
             raise InputError(

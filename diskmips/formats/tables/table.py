@@ -86,6 +86,8 @@ class Layout:
     vector: Sequence[int] = ()
     metadata: Sequence[int] = ()
     query: int | None = None
+    has_lists: bool = False
+    """Whether each cell of the id column is a list of ids."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -152,6 +154,10 @@ def describe_column(name: str, sample: Values, **facts: Any) -> Column:
     order: tuple[Kind, ...] = ("vector", "binary", "text", "float", "int")
     kind: Kind = next((kind for kind in order if kind in kinds), "other")
     return Column(name, "other" if name.endswith(JSON_SUFFIX) else kind, sample, **facts)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
 
 
 def value_kind(value: Any) -> Kind:
