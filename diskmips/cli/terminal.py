@@ -6,12 +6,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from diskmips.formats.results.display import Table, printable
+from diskmips.remote.urls import without_credentials
 
 
 def note(message: str, quiet: bool = False) -> None:
     """One line on standard error."""
     if not quiet:
-        print(printable(message), file=sys.stderr, flush=True)
+        print(printable(without_credentials(message)), file=sys.stderr, flush=True)
 
 
 def show(lines: Iterable[str]) -> None:

@@ -11,11 +11,19 @@ from pathlib import Path
 from typing import BinaryIO
 
 from diskmips.errors import DiskMipsError, StorageError
+from diskmips.remote.urls import Url, located
 
 
 @contextmanager
 def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` when the block ends without an error."""
+    path = located(path)
+    if isinstance(path, Url):
+        from diskmips.remote.files import url_output
+
+        with url_output(path) as stream:
+            yield stream
+        return
     target = Path(path).expanduser()
     try:
         if target.exists() and not target.is_file():
@@ -33,9 +41,10 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 def scratch_folder(path: str | os.PathLike[str]) -> Path:
     """Beside the output, since the temporary folder may be in memory and too small for it."""
+    path = located(path)
     target = Path(path).expanduser()
-    is_device = target.exists() and not target.is_file()
-    return Path(tempfile.gettempdir()) if is_device else target.resolve().parent
+    has_no_folder = isinstance(path, Url) or (target.exists() and not target.is_file())
+    return Path(tempfile.gettempdir()) if has_no_folder else target.resolve().parent
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Literal
 from diskmips.errors import InputError
 from diskmips.formats.registry import FORMATS, format_named
 from diskmips.items.batch import IdType
+from diskmips.remote.urls import StorageOptions
 
 Role = Literal["items", "queries", "metadata", "ids", "lists"]
 """What a table is read for. "lists" are ids for all queries, or for each."""
@@ -44,6 +45,8 @@ class ReadOptions:
     """No column holds ids: number the rows (`--no-ids`)."""
     id_type: IdType | None = None
     """Convert the ids to `int` or to `str` (`--id-type`)."""
+    storage_options: StorageOptions | None = field(default=None, repr=False, hash=False)
+    """Keyword arguments for the fsspec file system of a source that is a URL."""
 
     def __post_init__(self) -> None:
         if self.format is not None and format_named(self.format) is None:

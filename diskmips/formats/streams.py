@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from diskmips.errors import DiskMipsError, InputError, SourceNotFoundError
+from diskmips.remote.urls import Url
 
 _HEAD_BYTES = 64 << 10
 _READ_BYTES = 8 << 20
@@ -51,7 +52,7 @@ def format_suffix(path: str) -> str:
 class InputFile:
     """A stream that is read once, with its first bytes on show.
 
-    `size` is None unless the bytes lie in a regular file just as they are read.
+    `size` is None unless a regular file, or a store's object, holds the bytes as they are read.
     """
 
     def __init__(self, path: str, resources: ExitStack) -> None:
@@ -63,6 +64,8 @@ class InputFile:
         stream: IO[bytes]
         if path == "-":
             stream = sys.stdin.buffer
+        elif isinstance(path, Url):
+            stream, self.size = self._open_url(path)
         else:
             stream = resources.enter_context(open(path, "rb"))  # noqa: SIM115
             self.size = os.path.getsize(path) if os.path.isfile(path) else None
@@ -73,6 +76,12 @@ class InputFile:
         if self.head.startswith(b"PK\x03\x04") and not _starts_with_count(path):
             with reading(self.origin, *ZIP_FAULTS):
                 self._unzip()
+
+    def _open_url(self, url: Url, scattered: bool = False) -> tuple[IO[bytes], int | None]:
+        from diskmips.remote.files import open_url
+
+        stream, size = open_url(url, scattered=scattered)
+        return self.resources.enter_context(stream), size
 
     def _decompress(self, name: str) -> None:
         found = (
@@ -106,7 +115,15 @@ class InputFile:
 
     def seekable_path(self) -> str:
         """A regular file with these bytes, for formats that can't be read front to back."""
+        if self.size is not None and isinstance(self._path, Url):
+            self._path = self.spool(self._open_url(self._path)[0])
         return self._path if self.size is not None else self.spool(self.stream)
+
+    def seekable(self) -> str | IO[bytes]:
+        """Like `seekable_path`, but an object in a store is read in ranges and not copied."""
+        if self.size is not None and isinstance(self._path, Url):
+            return self._open_url(self._path, scattered=True)[0]
+        return self.seekable_path()
 
     def spool(self, stream: IO[bytes]) -> str:
         """Copy a stream to a temporary file that lasts as long as this one is open."""

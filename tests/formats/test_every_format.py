@@ -110,9 +110,9 @@ def test_files_that_are_not_vectors(tmp_path, content, message):
         read(written(tmp_path / "model.bin", content))
 
 
-def test_a_url_is_refused():
-    with pytest.raises(InputError, match="is a URL"):
-        read("s3://bucket/vectors.npy")
+def test_a_url_of_no_known_kind_is_refused():
+    with pytest.raises(InputError, match="no kind of store"):
+        read("nowhere://bucket/vectors.npy")
 
 
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):

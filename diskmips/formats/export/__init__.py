@@ -25,6 +25,7 @@ from diskmips.formats.text.escapes import printable, printable_json
 from diskmips.formats.text.formulas import guarded
 from diskmips.items.batch import Batch, Source
 from diskmips.items.ids import as_list
+from diskmips.remote.urls import located
 
 EXPORT_FORMATS = tuple(known.name for known in FORMATS if known.writer)
 
@@ -39,7 +40,7 @@ def write_items(
 
     `raw` drops CSV's guard against formulas.
     """
-    name = os.fspath(path)
+    name = located(path)
     known = format_named(format) if format else format_of_suffix(format_suffix(name))
     is_gzip = name.lower().endswith(".gz")
     if known is None or known.writer is None or (is_compressed_name(name) and not is_gzip):

@@ -15,10 +15,12 @@ from diskmips.formats.tables.table import SAMPLE_ROWS, Table
 def read_parquet(file: InputFile, request: Request) -> Table:
     parquet = import_extra("pyarrow.parquet", "arrow", "Reading Parquet")
     with reading(file.origin, *FAULTS):
+        source = file.seekable()
         opened = parquet.ParquetFile(
-            file.seekable_path(),
+            source,
             pre_buffer=False,
-            buffer_size=64 << 10,  # With this, a row group is read page by page however large.
+            # With this, a row group is read page by page however large.
+            buffer_size=64 << 10 if isinstance(source, str) else 512 << 10,
             page_checksum_verification=True,
             coerce_int96_timestamp_unit="us",  # As nanoseconds, Spark's year 9999 wraps round.
         )
@@ -41,8 +43,9 @@ def read_parquet(file: InputFile, request: Request) -> Table:
 
 def read_arrow(file: InputFile, request: Request) -> Table:
     with reading(file.origin, *FAULTS):
-        source = file.stream if file.size is None and not file.head.startswith(b"ARROW1") else None
-        source = source or pa.memory_map(file.seekable_path())
+        is_stream = file.size is None and not file.head.startswith(b"ARROW1")
+        opened = file.stream if is_stream else file.seekable()
+        source = pa.memory_map(opened) if isinstance(opened, str) else opened
         if file.head.startswith(b"ARROW1"):
             reader = pa.ipc.open_file(source)
             parts = map(reader.get_batch, range(reader.num_record_batches))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -11,24 +10,26 @@ from typing import Any
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
 from diskmips.formats.readers.detect import detect_format
-from diskmips.formats.readers.paths import expand_paths
+from diskmips.formats.readers.paths import expand_paths, size_of
 from diskmips.formats.registry import format_named, load
 from diskmips.formats.streams import open_input
 from diskmips.formats.tables.table import Column, Table, describe_column, empty_table
 from diskmips.formats.tables.values import table_source
 from diskmips.formats.text.cell_types import CellType, with_settled_types
 from diskmips.items.batch import Batch, Source
+from diskmips.remote.urls import is_url
 
 
 class Files:
     """The files that some paths, folders and patterns stand for."""
 
     def __init__(self, patterns: Sequence[Any], request: Request) -> None:
-        shards = expand_paths(patterns, request.role)
-        self.are_rereadable = all(path != "-" and os.path.isfile(path) for path, _ in shards)
+        shards = expand_paths(patterns, request.role, request.options.storage_options)
+        self.are_remote = any(is_url(path) for path, _ in shards)
+        self.are_rereadable = all(is_url(path) or size_of(path) is not None for path, _ in shards)
         if self.are_rereadable:
             # Spark and Hadoop write an empty shard for an empty partition.
-            shards = [shard for shard in shards if os.path.getsize(shard.path)] or shards[:1]
+            shards = [shard for shard in shards if size_of(shard.path) != 0] or shards[:1]
         self._paths = [shard.path for shard in shards]
         self._partitions: list[list[Column]] = [[] for _ in shards]
         for name in dict.fromkeys(name for shard in shards for name in shard.partition):
@@ -70,7 +71,9 @@ def files_source(patterns: Sequence[Any], request: Request) -> Source:
         first = table_source(resources.enter_context(files.open(0, request)), request)
         # The first shard's dimension settles the layout of one that is too short to show it.
         later = replace(request, dim=request.dim or first.dim)
-        count = first.count if len(files) == 1 or files.are_rereadable else None
+        # Counting the rows of remote shards could mean fetching each twice.
+        countable = len(files) == 1 or (files.are_rereadable and not files.are_remote)
+        count = first.count if countable else None
         for table in files.tables(later, 1) if count is not None else ():
             if count is None or table.count is None:
                 count = None

@@ -20,8 +20,8 @@ from diskmips.formats.options import Role
 from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.streams import format_suffix, is_data
 from diskmips.items.hints import warn
+from diskmips.remote.urls import StorageOptions, Url, located
 
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _WILDCARD = re.compile(r"[*?[]")
 _PARTITION = re.compile(r"([^=]+)=(.*)", re.S)
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -40,9 +40,9 @@ class Shard(NamedTuple):
     partition: dict[str, str]
 
 
-def expand_paths(paths: Iterable[Any], role: Role) -> list[Shard]:
+def expand_paths(paths: Iterable[Any], role: Role, options: StorageOptions | None) -> list[Shard]:
     """Files that are named one by one keep their order."""
-    names = list(map(checked_path, paths))
+    names = [checked_path(path, options) for path in paths]
     files = [name for name in names if os.path.isfile(name)]
     # A shell expands a pattern before we see it, so these files may be partitions too.
     common = os.path.commonpath(list(map(os.path.abspath, files))) if len(files) > 1 else None
@@ -51,16 +51,18 @@ def expand_paths(paths: Iterable[Any], role: Role) -> list[Shard]:
     return [shard for name in names for shard in _expand(name, common, role)]
 
 
-def checked_path(path: str | os.PathLike[str]) -> str:
-    name = os.fsdecode(path)
-    if _URL.match(name):
-        raise InputError(f"{name} is a URL. Download it first, or pipe it to standard input (-).")
+def checked_path(path: str | os.PathLike[str], options: StorageOptions | None = None) -> str:
+    name = located(path, options)
+    if isinstance(name, Url):
+        return name
     if "\0" in name:
         raise InputError(f"{name!r} is not a path.")
     return name if os.path.exists(name) else os.path.expanduser(name)
 
 
 def _expand(path: str, root: str | None, role: Role) -> list[Shard]:
+    if isinstance(path, Url):
+        return _expand_url(path)
     if os.path.isdir(path):
         files, root = _folder_files(path, role), path
     elif path == "-" or os.path.exists(path):
@@ -80,6 +82,20 @@ def _expand(path: str, root: str | None, role: Role) -> list[Shard]:
     return [Shard(file, _partition(file, root)) for file in files]
 
 
+def _expand_url(url: Url) -> list[Shard]:
+    from diskmips.formats.readers.url_paths import data_at, table_markers
+
+    listing = data_at(url)
+    for table, marker in table_markers(listing, _LOGGED_TABLES):
+        raise InputError(_why_not_files(table, marker))
+    if "" in listing.files:
+        return [Shard(listing.files[""], {})]
+    if listing.is_folder:
+        _check_one_kind(listing.root, {file: file.size or 0 for file in listing.files.values()})
+    files = sorted(listing.files.values(), key=_natural_key)
+    return [Shard(file, _partition(file, listing.root)) for file in files]
+
+
 def _partition(file: str, root: str) -> dict[str, str]:
     """The folders below the root, and those that the root itself lies in if they are all such."""
     own = Path(os.path.abspath(root)).parts
@@ -93,16 +109,21 @@ def _logged_table(folder: str) -> str | None:
     """Why the files of this folder can't be taken for the table that it is or lies in."""
     inner = Path(os.path.abspath(folder))
     for table in [inner, *inner.parents]:
-        for marker, (kind, reading) in _LOGGED_TABLES.items():
+        for marker in _LOGGED_TABLES:
             if any(table.glob(marker)):
-                return (
-                    f"{table} is {kind} table, whose files still hold rows that were deleted or "
-                    f"replaced. In Python, pass {reading} as the source, or give its Spark "
-                    "DataFrame to diskmips.spark.build."
-                )
+                return _why_not_files(table, marker)
         if table != inner and table.name != "data" and not _PARTITION.fullmatch(table.name):
             break
     return None
+
+
+def _why_not_files(table: Path | str, marker: str) -> str:
+    kind, reading = _LOGGED_TABLES[marker]
+    return (
+        f"{table} is {kind} table, whose files still hold rows that were deleted or "
+        f"replaced. In Python, pass {reading} as the source, or give its Spark "
+        "DataFrame to diskmips.spark.build."
+    )
 
 
 def _folder_files(folder: str, role: Role) -> list[str]:
@@ -116,9 +137,21 @@ def _folder_files(folder: str, role: Role) -> list[str]:
     files = list(_walk(folder))
     if not files:
         raise SourceNotFoundError(f"The folder {folder} holds no data files.")
+    _check_one_kind(folder, {file: size_of(file) or 0 for file in files})
+    return files
+
+
+def size_of(path: str) -> int | None:
+    """None for what can be read only once, and for a file on a web server."""
+    if isinstance(path, Url):
+        return getattr(path, "size", None)
+    return os.path.getsize(path) if path != "-" and os.path.isfile(path) else None
+
+
+def _check_one_kind(folder: str, files: dict[str, int]) -> None:
     sizes: Counter[str] = Counter()
-    for file in files:
-        sizes[_kind(file)] += os.path.getsize(file) if os.path.isfile(file) else 0
+    for file, size in files.items():
+        sizes[_kind(file)] += size
     if len(sizes) > 1:
         likeliest = max(sizes, key=lambda kind: (format_of_suffix(kind) is not None, sizes[kind]))
         own = [Path(file).relative_to(folder) for file in files if _kind(file) == likeliest]
@@ -129,7 +162,6 @@ def _folder_files(folder: str, role: Role) -> list[str]:
             f"({', '.join(kind or 'no extension' for kind in sorted(sizes))}). Choose one with a "
             f"pattern in quotes, such as '{os.path.join(glob.escape(folder), pattern)}'."
         )
-    return files
 
 
 def _kind(file: str) -> str:

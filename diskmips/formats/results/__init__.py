@@ -17,6 +17,7 @@ from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.results import columnar, text
 from diskmips.formats.results.rows import Results, Schema
 from diskmips.formats.streams import format_suffix, is_compressed_name
+from diskmips.remote.urls import located
 
 TEXT_FORMATS = ("table", "jsonl", "csv", "tsv")
 RESULT_FORMATS = (*TEXT_FORMATS, "parquet", "npz")
@@ -24,7 +25,7 @@ RESULT_FORMATS = (*TEXT_FORMATS, "parquet", "npz")
 
 def result_format(path: str | os.PathLike[str], given: str | None = None) -> str:
     """The format that is given, else the one that the file's extension names."""
-    name = os.fspath(path)
+    name = located(path)
     if given not in (None, *RESULT_FORMATS):
         raise InputError(f"Unknown format {given!r}. Choose one of: {', '.join(RESULT_FORMATS)}.")
     known = format_of_suffix(format_suffix(name))
@@ -48,7 +49,7 @@ def save_results(
     raw: bool = False,
 ) -> None:
     """The file appears whole or not at all."""
-    format, is_gzip = result_format(path, format), os.fspath(path).lower().endswith(".gz")
+    format, is_gzip = result_format(path, format), located(path).lower().endswith(".gz")
     with ExitStack() as resources:
         file: Any = resources.enter_context(atomic_output(path))
         encoding = locale.getpreferredencoding(False) if file.isatty() else None
