@@ -23,7 +23,7 @@ from diskmips.storage.snapshot import Snapshot
 Opened = TypeVar("Opened")
 
 
-def decoded(data: bytes, url: Url) -> Manifest:
+def decoded(data: bytes, url: Url | Path) -> Manifest:
     """This refuses any name that is not a plain one, so no name leads out of the cache."""
     # The folder serves only to name the manifest in an error.
     return decode_manifest(data, cast(Path, url))

@@ -1,7 +1,7 @@
 """The ordinary build and search, inside Spark tasks. docs/spark.md is the guide.
 
 The caller passes DataFrames, and no SparkSession is ever made here. The driver and every executor
-must see the index's folder under the same path.
+must reach the index's URL, or see its folder under the same path.
 """
 
 from diskmips.errors import import_extra

@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame, functions
 
-from diskmips.errors import DiskMipsError, InputError
+from diskmips.errors import DiskMipsError, IndexExistsError, InputError
 from diskmips.formats.sources import open_source
 from diskmips.index import Index, PathLike, checked_choices, index_root
 from diskmips.items.vectors import check_shape
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.query.request import whole_number
+from diskmips.remote.publication import DEFAULT_GRACE
+from diskmips.remote.published import Published
+from diskmips.remote.publishing import publishing
+from diskmips.remote.stores import store_at
+from diskmips.remote.urls import StorageOptions, Url, is_url
 from diskmips.schemes.options import Scheme
-from diskmips.spark import columns
+from diskmips.spark import columns, session
 from diskmips.spark.build_task import OUTCOME_SCHEMA, BuildTask
 from diskmips.spark.columns import ID, ORIGIN
+from diskmips.spark.executor import beyond_address_limit
+from diskmips.spark.sites import FolderSite, Site, StoreSite
+from diskmips.spark.unfetched import UnfetchedIndex
+from diskmips.storage.home import Folder
 from diskmips.storage.manifest import Manifest
 from diskmips.storage.segment import Segment
-from diskmips.write import operations
+from diskmips.write import operations, space
 from diskmips.write.calibration import MOST_QUERIES
 from diskmips.write.draft import Draft
 from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
@@ -49,15 +63,43 @@ def build(
     seed: int = 0,
     overwrite: bool = False,
     lock_timeout: float = DEFAULT_LOCK_TIMEOUT,
+    storage_options: StorageOptions | None = None,
+    grace: float = DEFAULT_GRACE,
 ) -> Index:
-    """Build an index of a DataFrame's rows in the folder `path`, as one commit, and return it open.
+    """Build an index of a DataFrame's rows, as one commit.
 
-    `vector_col` holds arrays of numbers or Spark ML vectors, and `id_col` integers or strings.
-    `metadata_cols` are all the other columns by default. One task writes each of `segments`, by
-    default one for each 4 GiB of vectors, within `memory`. `sample_queries` may be a DataFrame,
-    with one column or with `vector_col`. The rest is as in `diskmips.build`.
+    Args:
+        df: The items, one in each row.
+        path: A URL such as `s3://bucket/items.dmips`, or a folder that all executors share.
+        vector_col: The column of vectors: arrays of numbers, or Spark ML vectors.
+        id_col: The column of ids: integers or strings, with no null and no repeat.
+        metadata_cols: The columns to store as metadata. By default, all the others.
+        segments: How many tasks write, each one segment. By default, one for 4 GiB of vectors.
+        metric: As in `diskmips.build`.
+        scheme: As in `diskmips.build`.
+        dtype: As in `diskmips.build`.
+        memory: The memory that each task may work in.
+        sample_queries: Real queries on which to calibrate the recall: what `diskmips.build`
+            takes, or a DataFrame that has `vector_col` or only one column.
+        seed: Seeds every random choice.
+        overwrite: Whether to replace an index that is there.
+        lock_timeout: How many seconds to wait for another writer of a folder.
+        storage_options: Keyword arguments for the URL's fsspec file system. Tasks get them too.
+        grace: For how many seconds a store keeps the files of the index that was replaced.
+
+    Returns:
+        The open index. One at a URL is fetched only when it is first used on the driver.
+
+    Raises:
+        InputError: A column, a row or an argument can't be taken.
+        IndexExistsError: Something is at `path` already.
+        StorageError: The driver or an executor can't write there, or has too little memory.
+
+    Example:
+        `diskmips.spark.build(model.itemFactors, url, vector_col="features", id_col="id")`
     """
-    root, choices = index_root(path), checked_choices(metric, dtype, scheme, seed)
+    place = Url(os.fsdecode(path), storage_options) if is_url(path) else index_root(path)
+    choices = checked_choices(metric, dtype, scheme, seed)
     settings = Settings.checked(memory, lock_timeout=lock_timeout)
     if segments is not None:
         segments = whole_number("segments", segments)
@@ -70,22 +112,63 @@ def build(
         )
     check_shape((1, dim), ORIGIN)
 
-    with operations.creating(root, settings, dim=dim, overwrite=overwrite, **choices) as draft:
-        if isinstance(sample_queries, DataFrame):
-            sample_queries = _sampled(sample_queries, vector_col)
+    def prepare(draft: Draft) -> int:
+        """Keep the sample of queries, and settle the number of segments."""
         if sample_queries is not None:
-            operations.keep_queries(draft, open_source(sample_queries, role="queries", dim=dim))
-        task = BuildTask.permitted(draft, metadata_names)
+            is_frame = session.is_frame(sample_queries)
+            queries = _sampled(sample_queries, vector_col) if is_frame else sample_queries
+            queries = Url(queries, storage_options) if is_url(queries) else queries
+            operations.keep_queries(draft, open_source(queries, role="queries", dim=dim))
+        return _checked_segments(rows, segments, draft)
+
+    def parts_from(site: Site, draft: Draft, count: int) -> list[Manifest]:
+        task = BuildTask(site, draft.snapshot.manifest, settings.memory, metadata_names)
         # By id, so that an id given twice meets itself in one task. Sorted, so that the index does
         # not depend on the order in which the shuffle delivers.
-        outcomes = (
-            rows.repartition(segments or segment_count(rows.count(), task.manifest), ID)
-            .sortWithinPartitions(ID)
-            .mapInArrow(task.run, OUTCOME_SCHEMA)
-            .collect()
+        shuffled = rows.repartition(count, ID).sortWithinPartitions(ID)
+        outcomes = shuffled.mapInArrow(task.run, OUTCOME_SCHEMA).collect()
+        return _parts([pickle.loads(outcome) for (outcome,) in outcomes])
+
+    if isinstance(place, Path):
+        with operations.creating(place, settings, dim=dim, overwrite=overwrite, **choices) as draft:
+            count = prepare(draft)
+            whole = _joined(draft.snapshot.manifest, parts_from(FolderSite(place), draft, count))
+            adopted = [Segment(place, whole, record) for record in whole.segments]
+            draft.change(adopted, id_type=whole.id_type, next_id=whole.next_id)
+            return Index(draft.commit(), settings.kernel, lock_timeout, Folder(path))
+
+    with ExitStack() as resources:
+        target = resources.enter_context(publishing(store_at(place), grace))
+        if target.found is not None and not overwrite:
+            raise IndexExistsError(
+                f"{place} already holds an index. Pass overwrite=True to replace it."
+            )
+        scratch = Path(resources.enter_context(TemporaryDirectory(prefix="diskmips-")))
+        draft = resources.enter_context(
+            operations.creating(scratch, settings, dim=dim, overwrite=False, **choices)
         )
-        _adopt(draft, [pickle.loads(outcome) for (outcome,) in outcomes])
-        return Index(draft.commit(), settings.kernel, lock_timeout)
+        count, site = prepare(draft), StoreSite(place, draft.snapshot)
+        try:
+            whole = _joined(draft.snapshot.manifest, parts_from(site, draft, count))
+        finally:
+            site.revoke()
+        whole = replace(whole, generation=1)
+        target.commit(whole)
+        target.sweep(whole)
+        return UnfetchedIndex(Published(place), whole, settings.kernel)
+
+
+def _checked_segments(rows: DataFrame, wanted: int | None, draft: Draft) -> int:
+    """A task maps its whole segment, which has to fit in its worker's address space."""
+    manifest, limit = draft.snapshot.manifest, session.address_limit(rows)
+    if limit is None:
+        return wanted or segment_count(rows.count(), manifest)
+    items = rows.count()
+    count, size = wanted or segment_count(items, manifest), items * space.item_bytes(manifest)
+    if size / count > limit:
+        advice = f"Raise it, or ask for {2 * size // limit + 1} segments or more."
+        raise beyond_address_limit(size // count, limit, advice)
+    return count
 
 
 def segment_count(items: int, manifest: Manifest) -> int:
@@ -121,19 +204,24 @@ def _sampled(queries: DataFrame, vector_col: str) -> Any:
     """As many queries as an index keeps, drawn evenly whatever the partitioning."""
     name = queries.columns[0] if len(queries.columns) == 1 else vector_col
     vectors = queries.select(columns.vector_column(columns.field_of(queries, name)))
-    return vectors.orderBy(functions.xxhash64(columns.VECTOR)).limit(MOST_QUERIES).toArrow()
+    return session.collected(
+        vectors.orderBy(functions.xxhash64(columns.VECTOR)).limit(MOST_QUERIES)
+    )
 
 
-def _adopt(draft: Draft, outcomes: list[Manifest | DiskMipsError]) -> None:
+def _parts(outcomes: list[Manifest | DiskMipsError]) -> list[Manifest]:
     """Spark hands back one attempt's outcome for each task, so no other attempt gets named."""
     errors = [outcome for outcome in outcomes if isinstance(outcome, DiskMipsError)]
     if errors:
         # Bad input stops the other tasks, whose errors then only say that they were stopped.
         raise next((error for error in errors if isinstance(error, InputError)), errors[0])
-    parts = [part for part in outcomes if isinstance(part, Manifest) and part.segments]
-    root = draft.snapshot.root
-    draft.change(
-        [Segment(root, part, record) for part in parts for record in part.segments],
+    return [part for part in outcomes if isinstance(part, Manifest) and part.segments]
+
+
+def _joined(empty: Manifest, parts: list[Manifest]) -> Manifest:
+    return replace(
+        empty,
+        segments=[record for part in parts for record in part.segments],
         id_type=parts[0].id_type if parts else None,
         next_id=max((part.next_id for part in parts), default=0),
     )

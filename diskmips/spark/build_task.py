@@ -1,7 +1,7 @@
 """A task's part of a build: it writes its rows as a segment that no manifest names yet.
 
 Each attempt writes under a name of its own and takes no lock, so attempts can't harm each other,
-or an index that has been committed. The driver's transaction removes the ones it does not adopt.
+or an index that has been committed. Those that the driver does not adopt are removed.
 """
 
 from __future__ import annotations
@@ -15,20 +15,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from diskmips.errors import DiskMipsError, DuplicateIdError, InputError, StorageError
+from diskmips.errors import DiskMipsError, DuplicateIdError, InputError
 from diskmips.formats.options import Request
 from diskmips.formats.tables.arrow import plain_values
 from diskmips.formats.tables.values import column_metadata
 from diskmips.items.batch import Batch, Source
 from diskmips.items.ids import as_list, checked_ids
 from diskmips.spark.columns import ID, ORIGIN, checked_batch
-from diskmips.spark.executor import SHARING_ADVICE, task_cores
+from diskmips.spark.executor import is_out_of_address_space, out_of_address_space, task_cores
+from diskmips.spark.session import binary_row
+from diskmips.spark.sites import Site
 from diskmips.storage import disk
 from diskmips.storage.manifest import Manifest
 from diskmips.storage.snapshot import Snapshot
-from diskmips.storage.transaction import SPILL, Transaction, unique_name
+from diskmips.storage.transaction import Transaction
 from diskmips.write.draft import Draft
 from diskmips.write.id_lookup import show_id
 from diskmips.write.settings import Settings
@@ -40,20 +41,10 @@ _LASTING_ERRORS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.E
 
 @dataclass(frozen=True)
 class BuildTask:
-    root: Path
-    permit: Path
-    """A file that exists only while the driver wants this build's segments."""
+    site: Site
     manifest: Manifest
     memory: int
     metadata_names: list[str]
-
-    @classmethod
-    def permitted(cls, draft: Draft, metadata_names: list[str]) -> BuildTask:
-        """On the driver. The permit goes with the spill, when the draft's transaction ends."""
-        root, manifest = draft.snapshot.root, draft.snapshot.manifest
-        permit = root / SPILL / f"permit-{unique_name()}"
-        disk.write(permit, b"")
-        return cls(root, permit, manifest, draft.settings.memory, metadata_names)
 
     def run(self, parts: Iterable[Any]) -> Iterator[Any]:
         """Takes rows in order of id. Gives one row: a manifest of its segments, or an error.
@@ -64,36 +55,25 @@ class BuildTask:
         try:
             outcome = self._write(parts)
         except InputError as error:
-            disk.remove(self.permit)  # The build is lost, so the other tasks can stop.
+            self.site.revoke()  # The build is lost, so the other tasks can stop.
             outcome = error
-        except DiskMipsError as error:
-            outcome = error
-        except OSError as error:
-            if error.errno not in _LASTING_ERRORS:
-                raise
-            where = f" The executor on {socket.gethostname()} has to write there."
-            outcome = disk.refusal(error, "write", self.root, where)
-        yield pa.record_batch({"outcome": [pickle.dumps(outcome)]})
+        except (DiskMipsError, OSError, MemoryError) as error:
+            outcome = _lasting(error)
+        yield binary_row("outcome", pickle.dumps(outcome))
 
     def _write(self, parts: Iterable[Any]) -> Manifest:
-        self._check_permit()
+        self.site.check_permit()
         settings = Settings.checked(self.memory, task_cores())
-        draft = Draft(Transaction(self.root), Snapshot(self.root, self.manifest), settings)
         size = Request(batch_bytes=settings.batch_bytes).batch_rows(self.manifest.dim)
         pieces = (part.slice(at, size) for part in parts for at in range(0, len(part), size))
-        draft.insert(Source(_distinct(map(self._batch, pieces))))
-        return draft.snapshot.manifest
-
-    def _check_permit(self) -> None:
-        """Stops an attempt that has outlived its build, and one that sees another folder."""
-        if not self.permit.exists():
-            raise StorageError(
-                f"The executor on {socket.gethostname()} sees no build in progress at {self.root}. "
-                f"{SHARING_ADVICE}"
-            )
+        with self.site.workspace(self.manifest) as root:
+            draft = Draft(Transaction(root), Snapshot(root, self.manifest), settings)
+            draft.insert(Source(_distinct(map(self._batch, pieces))))
+            self.site.deliver(draft.snapshot)
+            return draft.snapshot.manifest
 
     def _batch(self, part: Any) -> Batch:
-        self._check_permit()
+        self.site.check_permit()
         batch = checked_batch(part, self.manifest)
         described = dict(zip(self.metadata_names, map(plain_values, part.columns[2:]), strict=True))
         return replace(
@@ -101,6 +81,19 @@ class BuildTask:
             ids=checked_ids(plain_values(part.column(ID)), None, batch.place),
             metadata=column_metadata(described, batch.place) if described else None,
         )
+
+
+def _lasting(error: Exception) -> DiskMipsError:
+    """The error for the user. One that another attempt may not meet is raised instead."""
+    code = getattr(error, "errno", None)
+    if is_out_of_address_space(error):
+        return out_of_address_space("Raise it, or lower memory, or ask for more segments.")
+    if isinstance(error, DiskMipsError) and code != errno.EIO:
+        return error
+    if not isinstance(error, OSError) or code not in _LASTING_ERRORS:
+        raise error
+    where = f" The executor on {socket.gethostname()} has to write there."
+    return disk.refusal(error, "write", Path("its segment"), where)
 
 
 def _distinct(batches: Iterator[Batch]) -> Iterator[Batch]:

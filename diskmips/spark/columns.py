@@ -12,6 +12,7 @@ from diskmips.formats.tables.arrow import vector_values
 from diskmips.formats.tables.names import find_column
 from diskmips.formats.tables.values import packed_vectors
 from diskmips.items.batch import Batch, IdType
+from diskmips.spark.session import is_frame
 from diskmips.storage.manifest import Manifest
 from diskmips.write.id_lookup import show_id
 
@@ -22,7 +23,7 @@ ORIGIN = "the DataFrame"
 
 
 def check_frame(df: Any) -> None:
-    if not isinstance(df, DataFrame):
+    if not is_frame(df):
         raise InputTypeError(
             f"Expected a Spark DataFrame, not {type(df).__module__}.{type(df).__name__}. "
             "For data on one machine, use diskmips.build and Index.search."

@@ -9,7 +9,6 @@ from typing import Any
 from diskmips.errors import InputError
 from diskmips.query.request import Request
 from diskmips.storage.manifest import Manifest, SegmentRecord
-from diskmips.write.settings import parse_size
 
 PLANS = ("auto", "queries", "segments")
 
@@ -18,7 +17,7 @@ def split(manifest: Manifest, plan: Any, cache: int) -> list[Manifest]:
     """The parts of an index that are searched apart. With one part there is nothing to merge."""
     if plan not in PLANS:
         raise InputError(f"plan must be one of {', '.join(map(repr, PLANS))}, not {plan!r}.")
-    fits = sum(map(_size, manifest.segments)) <= cache
+    fits = size_of(manifest) <= cache
     if plan == "queries" or (plan == "auto" and fits) or not manifest.segments:
         return [manifest]
     # Each part costs a pass over the queries, so small segments share one.
@@ -40,10 +39,8 @@ def request_for(part: Manifest, whole: Manifest, request: Request) -> Request:
     return request._replace(probe=math.ceil(request.probe * own / total))
 
 
-def spark_size(text: str) -> int:
-    """Bytes, from a memory setting of Spark's: all its units are binary, and the default is MiB."""
-    text = text.strip().lower()
-    return parse_size(f"{text}m" if text.isdigit() else text.removesuffix("b").removesuffix("i"))
+def size_of(manifest: Manifest) -> int:
+    return sum(map(_size, manifest.segments))
 
 
 def _size(record: SegmentRecord) -> int:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import os
+from pathlib import Path
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, Window, functions, types
@@ -11,13 +13,17 @@ from diskmips.errors import InputError
 from diskmips.index import PathLike, index_root
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.ids import as_ids
+from diskmips.query.condition_tree import AllOf
 from diskmips.query.conditions import parse_where
 from diskmips.query.request import check_request
-from diskmips.spark import columns, plans
+from diskmips.remote.published import Published
+from diskmips.remote.urls import StorageOptions, Url, is_url
+from diskmips.spark import columns, plans, session
 from diskmips.spark.columns import ID, ID_TYPES
-from diskmips.spark.executor import Share
+from diskmips.spark.executor import Share, beyond_address_limit
 from diskmips.spark.search_task import EXCLUDE, FINGERPRINT, SearchTask
-from diskmips.storage.manifest import encode_manifest
+from diskmips.storage.columns import Columns
+from diskmips.storage.manifest import Manifest, encode_manifest
 from diskmips.storage.snapshot import Snapshot
 from diskmips.write.settings import parse_size
 
@@ -38,38 +44,60 @@ def search(
     min_score: float | None = None,
     plan: str = "auto",
     cache_memory: str | int | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> DataFrame:
-    """The k best items for each row of a DataFrame, as rows of query, rank (from 1), id and score.
+    """Find the k best items for each row of a DataFrame.
 
-    `vector_col` holds arrays of numbers or Spark ML vectors, `id_col` names the queries, and
-    `exclude_col` holds an array of ids to leave out for each. `allow` may be a DataFrame of one
-    column. Effort and filters are as in `Index.search`.
+    Args:
+        df: The queries, one in each row.
+        path: The index's URL, or a folder that all executors share.
+        k: How many hits each query gets. None, with `min_score`, gives all that reach it.
+        vector_col: The column of vectors: arrays of numbers, or Spark ML vectors.
+        id_col: The column that names the queries.
+        exclude_col: A column of arrays of ids, which each query leaves out.
+        recall: As in `Index.search`.
+        probe: As in `Index.search`.
+        exact: As in `Index.search`.
+        allow: The only ids that may be returned: a collection, or a DataFrame of one column.
+        where: As in `Index.search`.
+        min_score: As in `Index.search`.
+        plan: With "queries" each task searches the whole index. With "segments" each searches a
+            part, and the hits are merged. "auto" chooses by `cache_memory`.
+        cache_memory: The size of index above which "auto" splits it. By default it is
+            `spark.executor.memory`.
+        storage_options: Keyword arguments for the URL's fsspec file system. Tasks get them too.
 
-    With `plan="queries"` each task searches the whole index. With "segments" each searches a part,
-    and the hits are merged. "auto" takes the latter if the index is larger than `cache_memory`,
-    which is `spark.executor.memory` by default.
+    Returns:
+        A lazy DataFrame of query, rank (from 1), id and score, which answers from the state that
+        the index has now.
 
-    The result is lazy, and answers from the state that the index has now.
+    Raises:
+        InputError: A column or an argument can't be taken.
+        IndexNotFoundError: There is no index at `path`.
+        StorageError: The store can't be reached, or a task could not map its part of the index.
+
+    Example:
+        `diskmips.spark.search(model.userFactors, url, vector_col="features", id_col="id")`
     """
     request = check_request(k, recall, probe, exact, min_score, None)
     columns.check_frame(df)
-    snapshot, context = Snapshot.latest(index_root(path)), df.sparkSession.sparkContext
-    manifest = snapshot.manifest
-    if cache_memory is None:
-        cache_memory = plans.spark_size(context.getConf().get("spark.executor.memory", "1g"))
-    parts = plans.split(manifest, plan, parse_size(cache_memory))
+    place = Url(os.fsdecode(path), storage_options) if is_url(path) else index_root(path)
+    manifest, known = _state_of(place)
+    parts = _parts(df, manifest, plan, cache_memory)
     if where is not None:
-        parse_where(where, snapshot.columns)
+        checked = AllOf(parse_where(where, known))
+        # A task that has the whole index can check the nested keys that a manifest does not list.
+        where = where if len(parts) == 1 and not known.knows_fields else checked
 
     names = columns.field_of(df, id_col)
     asked = [columns.vector_column(columns.field_of(df, vector_col))]
     if exclude_col is not None:
         asked.append(_exclusions(columns.field_of(df, exclude_col), manifest.id_type))
     queries = df.select(columns.column_of(names).alias(ID), *asked)
-    allowed = None if allow is None else context.broadcast(_allowed(allow, manifest.id_type))
+    allowed = None if allow is None else session.shared(df, _allowed(allow, manifest.id_type))
     tasks = [
         SearchTask(
-            Share(snapshot.root, encode_manifest(part), snapshot.columns),
+            Share(place, encode_manifest(part)),
             plans.request_for(part, manifest, request),
             where,
             allowed,
@@ -89,6 +117,35 @@ def search(
     return _merged(queries, tasks, schema, request.k)
 
 
+def _state_of(place: Path | Url) -> tuple[Manifest, Columns]:
+    """Of an index at a URL, the driver fetches only the manifest."""
+    if isinstance(place, Path):
+        snapshot = Snapshot.latest(place)
+        return snapshot.manifest, snapshot.schema
+    manifest = Published(place).manifest()
+    types: dict[str, list[str]] = {}
+    for record in manifest.segments:
+        for held in (record.columns, *(update.columns for update in record.updates)):
+            types |= {name: sorted({*types.get(name, ()), *held[name]}) for name in held}
+    return manifest, Columns(types, manifest.past_fields, None if manifest.segments else ())
+
+
+def _parts(
+    df: DataFrame, manifest: Manifest, plan: str, cache_memory: str | int | None
+) -> list[Manifest]:
+    if cache_memory is None:
+        cache_memory = session.spark_size(session.setting(df, "spark.executor.memory") or "1g")
+    cache, limit = parse_size(cache_memory), session.address_limit(df)
+    # Python and its libraries need address space too.
+    parts = plans.split(manifest, plan, min(cache, limit // 2) if limit else cache)
+    largest = max(map(plans.size_of, parts))
+    if limit and largest > limit:
+        can_split = len(parts) == 1 and len(manifest.segments) > 1
+        other = "pass plan='segments'" if can_split else "build the index with more segments"
+        raise beyond_address_limit(largest, limit, f"Raise it or unset it, or {other}.")
+    return parts
+
+
 def _exclusions(field: types.StructField, id_type: IdType | None) -> Column:
     kind = field.dataType
     held = columns.id_type_of(kind.elementType) if isinstance(kind, types.ArrayType) else None
@@ -100,12 +157,12 @@ def _exclusions(field: types.StructField, id_type: IdType | None) -> Column:
 
 
 def _allowed(allow: Any, id_type: IdType | None) -> Ids:
-    if isinstance(allow, DataFrame):
+    if session.is_frame(allow):
         if len(allow.columns) != 1:
             raise InputError(
                 f"allow has {len(allow.columns)} columns. Select the one that holds the ids."
             )
-        allow = allow.select(columns.id_column(allow.schema[0])).toArrow().column(ID)
+        allow = session.collected(allow.select(columns.id_column(allow.schema[0]))).column(ID)
     return as_ids(allow, id_type)
 
 
@@ -118,7 +175,7 @@ def _merged(
     fingerprint = functions.xxhash64(*(name for name in queries.columns if name != ID))
     # Few tasks for each part, since each pulls that part into its machine's cache; but not one, or
     # Spark would run the whole union as one task. The shuffle is written once for all the parts.
-    slices = max(2, -(-queries.sparkSession.sparkContext.defaultParallelism // len(tasks)))
+    slices = max(2, -(-session.parallelism(queries) // len(tasks)))
     queries = queries.withColumn(FINGERPRINT, fingerprint).repartition(slices)
     marked = types.StructType([*schema, types.StructField(FINGERPRINT, types.LongType())])
     hits = functools.reduce(

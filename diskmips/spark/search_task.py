@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyspark import Broadcast
 
 from diskmips.formats.tables.arrow import plain_values
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.query.request import Request
 from diskmips.spark.columns import ID, checked_batch
 from diskmips.spark.executor import Share, searcher_of, task_cores
+from diskmips.spark.session import Shared
 from diskmips.storage.manifest import Manifest
 
 EXCLUDE, FINGERPRINT = "exclude", "fingerprint"
@@ -25,7 +25,7 @@ class SearchTask:
     share: Share
     request: Request
     where: Any
-    allow: Broadcast[Ids] | None
+    allow: Shared[Ids] | None
     excludes: bool
 
     def run(self, parts: Iterable[Any]) -> Iterator[Any]:

@@ -9,12 +9,16 @@ from pathlib import Path
 import pyspark
 import pytest
 from pyspark.sql import SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 
 SPARK_HOME = Path(pyspark.__file__).parent
+IS_SPARK_3 = pyspark.__version__.startswith("3.")
 SETTINGS = {
     "spark.master": "local-cluster[2,1,1024]",
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
+    "spark.connect.grpc.binding.address": "127.0.0.1",
+    "spark.connect.grpc.binding.port": "0",
     "spark.master.rest.enabled": "false",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
@@ -46,9 +50,10 @@ def running_cluster(scratch):
     java_options = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData"
     environment = {
         "SPARK_HOME": SPARK_HOME,
-        "SPARK_SCALA_VERSION": "2.13",
+        "SPARK_SCALA_VERSION": "2.12" if IS_SPARK_3 else "2.13",
         "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_LOCAL_DIRS": scratch,
+        "DISKMIPS_CACHE": scratch / "cache",
         "PYSPARK_PYTHON": sys.executable,
         "JAVA_TOOL_OPTIONS": f"{java_options} -Djava.io.tmpdir={scratch}",
     }
@@ -62,6 +67,28 @@ def running_cluster(scratch):
         cleanup.callback(_remove_logs, spark.sparkContext.applicationId)
         cleanup.callback(spark.stop)
         yield spark
+
+
+@contextlib.contextmanager
+def connected(spark):
+    """A Spark Connect client of the same cluster, which saves starting another."""
+    from pyspark.sql.connect.session import SparkSession as RemoteSession
+
+    package = spark._jvm.org.apache.spark.sql.connect.service
+    service = getattr(getattr(package, "SparkConnectService$"), "MODULE$")
+    service.start(spark._jsc.sc())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+        remote = RemoteSession.builder.remote(f"sc://127.0.0.1:{service.localPort()}").create()
+        with contextlib.closing(remote.client):
+            yield remote
+            remote.client.release_session()
+
+
+def frame_of(spark, table):
+    if IS_SPARK_3:
+        return spark.createDataFrame(table.to_pylist(), from_arrow_schema(table.schema))
+    return spark.createDataFrame(table)
 
 
 def _remove_logs(application):

@@ -3,21 +3,23 @@
 import datetime as dt
 import os
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from oracle import factors, true_scores
 from pyspark import TaskContext
 from pyspark.errors import PythonException
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions
-from spark_cluster import running_cluster
+from spark_cluster import IS_SPARK_3, connected, frame_of, running_cluster
 
 import diskmips
 import diskmips.spark
-from diskmips.spark import executor
+from diskmips.spark import executor, session
 
 ITEMS, QUERIES = factors(9000), factors(120, seed=1)
 IDS = 3 * np.random.default_rng(0).permutation(len(ITEMS)) - 100
@@ -28,13 +30,13 @@ both_plans = pytest.mark.parametrize("plan", ["queries", "segments"])
 
 @pytest.fixture(scope="module")
 def spark(tmp_path_factory):
-    with running_cluster(tmp_path_factory.mktemp("spark")) as session:
-        yield session
+    with running_cluster(tmp_path_factory.mktemp("spark")) as cluster:
+        yield cluster
 
 
 def frame(spark, vectors, ids=None, **others):
     ids = np.arange(len(vectors)) if ids is None else ids
-    return spark.createDataFrame(pa.table({"id": ids, "features": list(vectors), **others}))
+    return frame_of(spark, pa.table({"id": ids, "features": list(vectors), **others}))
 
 
 @pytest.fixture(scope="module")
@@ -49,11 +51,13 @@ def index(spark, tmp_path_factory):
 
 
 def rows_of(table):
+    if session.is_frame(table):
+        return sorted(map(tuple, table.collect()))
     return sorted(zip(*table.to_pydict().values(), strict=True))
 
 
 def searched(queries, index, k=10, **options):
-    return rows_of(diskmips.spark.search(queries, index.path, k, **COLUMNS, **options).toArrow())
+    return rows_of(diskmips.spark.search(queries, index.path, k, **COLUMNS, **options))
 
 
 def assert_holds_only(index, vectors, ids):
@@ -106,7 +110,7 @@ def test_exact_search_is_that_of_one_machine(spark, index, plan):
         frame(spark, QUERIES), index.path, **COLUMNS, exact=True, plan=plan
     )
     assert hits.schema.simpleString() == "struct<query:bigint,rank:bigint,id:bigint,score:double>"
-    rows = rows_of(hits.toArrow())
+    rows = rows_of(hits)
     assert rows == rows_of(index.search(QUERIES, exact=True).to_arrow())
     best = IDS[np.argsort(-true_scores(ITEMS, QUERIES))[:, :10]]
     assert [row[2] for row in rows] == best.ravel().tolist()
@@ -133,7 +137,7 @@ def test_exclusions_and_filters(spark, index, plan):
     expected = index.search(QUERIES, None, allow=IDS[::2], exclude=excluded, **filters)
     assert expected.counts.min() < 10 < expected.counts.max()
     queries = frame(spark, QUERIES, seen=[[None, *ids] if ids else None for ids in excluded])
-    allow = spark.createDataFrame(pa.table({"item": IDS[::2]})) if plan == "queries" else IDS[::2]
+    allow = frame_of(spark, pa.table({"item": IDS[::2]})) if plan == "queries" else IDS[::2]
     rows = searched(queries, index, None, exclude_col="seen", allow=allow, plan=plan, **filters)
     assert rows == rows_of(expected.to_arrow())
 
@@ -236,7 +240,7 @@ def test_a_search_keeps_its_snapshot_or_says_that_it_is_gone(spark, index_path):
     index = diskmips.build(index_path, ITEMS[:50])
     expected, before = rows_of(index.search(QUERIES[:1], 1).to_arrow()), search()
     index.add(100 * QUERIES[:1])
-    assert rows_of(before.toArrow()) == expected
+    assert rows_of(before) == expected
     after = search()
     index.compact()
     with pytest.raises(PythonException, match=r"has changed since diskmips\.spark\.search"):
@@ -251,10 +255,10 @@ def test_tasks_keep_to_their_core_and_reuse_the_open_index(spark, index, wrap_ta
         Engine.search = lambda *arguments, **more: (
             threads.add(arguments[4]) or search(*arguments, **more)
         )
-        opened = executor.searcher_of.cache_info().misses
+        opened = executor.opened.cache_info().misses
         list(task(batches))
         Engine.search = search
-        opened = executor.searcher_of.cache_info().misses - opened
+        opened = executor.opened.cache_info().misses - opened
         report = {"query": os.getpid(), "rank": max(threads), "id": opened, "score": 0.0}
         yield pa.RecordBatch.from_pylist([report])
 
@@ -302,6 +306,81 @@ def test_nothing_to_index_or_to_search(spark, index, index_path):
     assert searched(frame(spark, QUERIES), diskmips.build(index_path, ITEMS[:0])) == []
 
 
+def test_a_limit_on_address_space_is_met_on_the_driver(spark, index, index_path, monkeypatch):
+    def limit_to(size):
+        settings = {
+            "spark.executor.pyspark.memory": f"{4 * size >> 10}k",
+            "spark.executor.cores": 4,
+        }
+        monkeypatch.setattr(session, "setting", lambda df, name: settings.get(name))
+
+    queries, size = frame(spark, QUERIES), index.info()["bytes"]
+    limit_to(size // 2)
+    diskmips.spark.search(queries, index.path, **COLUMNS)
+    with pytest.raises(diskmips.StorageError, match=r"pyspark\.memory .* plan='segments'"):
+        diskmips.spark.search(queries, index.path, **COLUMNS, plan="queries")
+    with pytest.raises(diskmips.StorageError, match=r"pyspark\.memory .* segments or more"):
+        diskmips.spark.build(frame(spark, ITEMS), index_path, **COLUMNS)
+
+
+def test_a_build_to_s3_and_both_plans_give_the_answers_of_one_machine(spark, index, s3):
+    options = {**COLUMNS, "storage_options": s3.options}
+    built = diskmips.spark.build(
+        frame(spark, ITEMS, IDS, year=YEARS), s3.url, **options, segments=3, sample_queries=QUERIES
+    )
+    assert len(built) == len(ITEMS) and "not fetched" in repr(built)
+    assert not [get for get in s3.take("GET") if "/segments/" in get.key]
+    filters = {"where": "year >= 1980", "exact": True}
+    expected = rows_of(index.search(QUERIES, **filters).to_arrow())
+    for plan in ("segments", "queries"):
+        hits = diskmips.spark.search(frame(spark, QUERIES), s3.url, **options, **filters, plan=plan)
+        assert rows_of(hits) == expected
+        assert s3.options["secret"] not in hits._jdf.queryExecution().toString()
+    # Both executors are on one machine, and so share one download.
+    fetched = [get.key for get in s3.take("GET") if get.key.endswith("vectors.npy")]
+    assert len(fetched) == len(set(fetched)) == 3
+    assert rows_of(built.search(QUERIES, **filters).to_arrow()) == expected
+
+
+def test_a_build_to_s3_that_is_cut_off_loses_nothing(spark, index_path, s3):
+    def build(**options):
+        items = frame(spark, ITEMS[:200])
+        options |= {**COLUMNS, "storage_options": s3.options, "segments": 2}
+        return diskmips.spark.build(items, s3.url, **options)
+
+    def is_an_upload(method, key):
+        return method == "PUT" and key.endswith("vectors.npy")
+
+    diskmips.build(index_path, ITEMS[:20]).publish(s3.url, storage_options=s3.options)
+    with pytest.raises(diskmips.IndexExistsError):
+        build()
+    s3.refuse(is_an_upload)
+    with pytest.raises(PythonException, match=r"Can't write s3://.*vectors\.npy"):
+        build(overwrite=True)
+    old = diskmips.open(s3.url, storage_options=s3.options)
+    assert np.array_equal(old.get(range(20)), ITEMS[:20])
+    # Now only the first upload fails, and Spark tries that task again.
+    once = threading.Lock()
+    s3.refuse(lambda method, key: is_an_upload(method, key) and once.acquire(blocking=False))
+    new = build(overwrite=True, grace=0)
+    new.verify()
+    assert np.array_equal(new.get(range(200)), ITEMS[:200])
+    assert len({path.parent for path in s3.folder.glob("segments/*/*")}) == 2
+
+
+@pytest.mark.skipif(IS_SPARK_3, reason="PySpark 3.5 comes without the Connect server")
+def test_spark_connect(spark, s3, index_path):
+    expected = diskmips.build(index_path, ITEMS[:300]).search(QUERIES, allow=range(0, 300, 2))
+    options = {**COLUMNS, "storage_options": s3.options}
+    with connected(spark) as remote:
+        items, queries = frame(remote, ITEMS[:300]), frame(remote, QUERIES)
+        diskmips.spark.build(items, s3.url, **options, segments=2, sample_queries=queries)
+        allow = remote.range(0, 300, 2)
+        for plan in ("queries", "segments"):
+            hits = diskmips.spark.search(queries, s3.url, **options, allow=allow, plan=plan)
+            assert rows_of(hits) == rows_of(expected.to_arrow())
+
+
 def test_the_example_in_the_docs(spark, tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "spark.md").read_text()
     monkeypatch.chdir(tmp_path)
@@ -309,7 +388,7 @@ def test_the_example_in_the_docs(spark, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     assert names["spark"] is spark
-    hits = spark.read.parquet(str(tmp_path / "recommendations")).toArrow().to_pydict()
+    hits = pq.read_table(tmp_path / "recommendations").to_pydict()
     seen = set(map(tuple, names["ratings"].select("user", "item").collect()))
     assert len(hits["id"]) == 10 * len({user for user, _ in seen})
     assert seen.isdisjoint(zip(hits["query"], hits["id"], strict=True))

@@ -8,7 +8,7 @@ from spark_cluster import require_java
 
 import diskmips
 from diskmips.query.request import check_request
-from diskmips.spark import plans
+from diskmips.spark import plans, session
 from diskmips.spark.build_driver import segment_count
 from diskmips.storage.manifest import FileRecord, Manifest, SegmentRecord
 
@@ -48,7 +48,7 @@ def test_a_probe_is_shared_among_the_parts():
 
 @pytest.mark.parametrize("text", ["2g", "2G", "2gb", "2GiB", "2048m", "2048", " 2097152k"])
 def test_sparks_sizes_are_binary(text):
-    assert plans.spark_size(text) == 2 << 30
+    assert session.spark_size(text) == 2 << 30
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,10 @@ import pytest
 
 import diskmips
 from diskmips.index import checked_choices
-from diskmips.spark import build_task, executor
+from diskmips.remote.urls import Url
+from diskmips.spark import build_task, executor, plans, sites
 from diskmips.storage import disk
+from diskmips.storage.manifest import encode_manifest, read_manifest
 from diskmips.write import operations
 from diskmips.write.settings import Settings
 
@@ -25,10 +27,15 @@ def creating(path):
     return operations.creating(path, Settings.checked(), dim=2, overwrite=False, **choices)
 
 
+def task_for(draft):
+    site, manifest = sites.FolderSite(draft.snapshot.root), draft.snapshot.manifest
+    return build_task.BuildTask(site, manifest, draft.settings.memory, [])
+
+
 @pytest.fixture
 def task(index_path):
     with creating(index_path) as draft:
-        yield build_task.BuildTask.permitted(draft, [])
+        yield task_for(draft)
 
 
 def rows(*ids, last=(1.0, 2.0)):
@@ -68,6 +75,8 @@ def test_only_a_fault_that_may_pass_is_left_to_a_retry(task, monkeypatch):
     code = errno.ENOSPC
     error = outcome_of(task, [rows(1)])
     assert isinstance(error, diskmips.StorageError) and "the disk is full" in str(error)
+    code = errno.ENOMEM
+    assert "spark.executor.pyspark.memory" in str(outcome_of(task, [rows(1)]))
     code = errno.EIO
     with pytest.raises(OSError, match="Input/output error"):
         outcome_of(task, [rows(1)])
@@ -83,11 +92,20 @@ def test_attempts_that_outlive_the_commit_leave_nothing(index_path):
 
     transaction = creating(index_path)
     draft = transaction.__enter__()
-    task = build_task.BuildTask.permitted(draft, [])
+    task = task_for(draft)
     for batches in (rows_around_the_commit(), [rows(3)]):
         assert "no build in progress" in str(outcome_of(task, batches))
         assert not os.listdir(index_path / "segments")
     assert diskmips.open(index_path).add([[1, 2]]).tolist() == [0]
+
+
+def test_a_task_fetches_only_its_own_segments(index_path, tmp_path, cache):
+    index = diskmips.build(index_path, [[1, 2]])
+    index.add([[3, 4]])
+    url = Url(index.publish(tmp_path / "published").url)
+    part, _ = plans.split(read_manifest(index_path), "segments", 0)
+    assert executor.searcher_of(executor.Share(url, encode_manifest(part))).snapshot.count == 1
+    assert [path.name for path in cache.glob("*/index/segments/*")] == [part.segments[0].name]
 
 
 def test_damage_is_told_from_a_folder_that_is_not_there(index_path):
@@ -95,6 +113,6 @@ def test_damage_is_told_from_a_folder_that_is_not_there(index_path):
     manifest = (index_path / "manifest.msgpack").read_bytes()
     next(index_path.glob("segments/*/vectors.npy")).unlink()
     with pytest.raises(diskmips.DamagedIndexError, match=r"vectors\.npy is missing"):
-        executor.searcher_of(executor.Share(index_path, manifest, {}))
+        executor.searcher_of(executor.Share(index_path, manifest))
     with pytest.raises(diskmips.IndexNotFoundError, match="must see one shared file system"):
-        executor.searcher_of(executor.Share(index_path.with_name("unmounted"), manifest, {}))
+        executor.searcher_of(executor.Share(index_path.with_name("unmounted"), manifest))
