@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.options import EarlierShards, ReadOptions, Request
+from diskmips.formats.overlap import read_ahead
 from diskmips.formats.readers.files import Files
 from diskmips.formats.tables.frames import frame_table
 from diskmips.formats.tables.id_layout import choose_id_layout
@@ -70,26 +71,35 @@ def read_id_lists(
     """
     request = Request(ReadOptions(), "lists", id_type, None, _PART_BYTES, query_type=query_type)
     request = replace(request, holds=holds if id_type == "str" else None)
-    lists, shared, origin = _Packer(id_type), [], None
-    for layout, part, place in _parts(_tables(source, request)(request), request, _PART_ROWS):
-        assert layout.id is not None
-        origin, column = origin or request.earlier.origin, layout.columns[layout.id]
-        if layout.query is None and layout.has_lists and _bare_width(column) is not None:
-            keys, ids = _from_bare_rows(part, layout, place, id_type, query_type)
-        else:
-            keys, ids = None, _encoded(part, layout, layout.id, place, id_type)
-        if layout.query is not None:
-            keys = _encoded(part, layout, layout.query, place, query_type, convert=True)
-        if keys is None and ids.lengths is None:
-            values: Any = ids.values
-            shared.append(list(dict.fromkeys(values)) if id_type == "str" else values)
-        else:
+    lists = _Packer(id_type)
+    shared: list[Any] = []
+    strings: dict[str, None] = {}
+
+    def columns() -> Iterator[tuple[Encoded | None, Encoded, Place]]:
+        for layout, part, place in _parts(_tables(source, request)(request), request, _PART_ROWS):
+            assert layout.id is not None
+            if layout.query is not None:
+                keys = _encoded(part, layout, layout.query, place, query_type, convert=True)
+                yield keys, _encoded(part, layout, layout.id, place, id_type), place
+            elif layout.has_lists and _bare_width(layout.columns[layout.id]) is not None:
+                yield *_from_bare_rows(part, layout, place, id_type, query_type), place
+            else:
+                yield None, _encoded(part, layout, layout.id, place, id_type), place
+
+    # Arrow decodes without the GIL, so it can go on while Python numbers the strings.
+    is_parquet = isinstance(source, str | os.PathLike) and os.fspath(source).endswith(".parquet")
+    for keys, ids, place in read_ahead(columns()) if is_parquet else columns():
+        if keys is not None or ids.lengths is not None:
             lists.add(keys, ids)
-        if shared and lists.has_rows:
+        elif id_type == "str":
+            strings.update(dict.fromkeys(ids.values))
+        else:
+            shared.append(ids.values)
+        if (shared or strings) and lists.has_rows:
             raise InputError(f"From {place(0)} on, the columns are unlike those before.")
     if lists.has_rows:
-        return lists.packed(origin)
-    return list(dict.fromkeys(chain(*shared))) if id_type == "str" else join_ids(shared, id_type)
+        return lists.packed(request.earlier.origin)
+    return list(strings) if id_type == "str" else join_ids(shared, id_type)
 
 
 def _tables(source: Any, request: Request) -> Callable[[Request], Iterable[Table]]:
@@ -193,7 +203,7 @@ class _Packer:
 
     def __init__(self, id_type: IdType) -> None:
         self._vocabulary = Vocabulary() if id_type == "str" else None
-        self._places: dict[Any, int] = defaultdict(count().__next__)
+        self._places: defaultdict[Any, int] = defaultdict(count().__next__)
         self._rows = 0
         self._owners: list[NDArray[np.int32]] = []
         self._values: list[NDArray[Any]] = []
@@ -225,8 +235,14 @@ class _Packer:
     def packed(self, origin: str | None) -> PackedLists:
         owners, values = np.concatenate(self._owners), np.concatenate(self._values)
         self._owners, self._values = [], []
-        if (owners[1:] < owners[:-1]).any():
-            values = values[np.argsort(owners)]
         lengths = np.bincount(owners, minlength=len(self._places) or self._rows)
-        places = dict(self._places) if self._places else None
+        if (owners[1:] < owners[:-1]).any():
+            # One plain sort is many times faster than an argsort.
+            order = owners.astype(np.int64) << 32
+            order |= np.arange(len(order), dtype=np.uint32)
+            order.sort()
+            order &= 0xFFFFFFFF
+            values = values[order]
+        self._places.default_factory = None
+        places = self._places or None
         return PackedLists(np.append(0, lengths.cumsum()), values, self._vocabulary, places, origin)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from diskmips.items.batch import Ids
 
-_OPEN_STRINGS = 1 << 19
+_OPEN_STRINGS = 1 << 18
 
 
 class Vocabulary:

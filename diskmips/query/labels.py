@@ -1,60 +1,57 @@
-"""The integers by which a kernel knows items: their ids, or for string ids their places."""
+"""Ids to the integer labels that the kernels use, and back."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
 from diskmips.items.batch import Ids
 from diskmips.kernels.interface import Array
-from diskmips.storage.snapshot import Located, Snapshot
+from diskmips.storage.snapshot import Snapshot
+
+# With more items than this for each hit, to sort the hits is cheaper than to mark the items.
+_ITEMS_A_HIT = 8
 
 
 class Labels:
-    """A string id's label is its item's place among all segments, in order of arrival."""
+    """An integer id is its own label. A string's is its item's place among all the segments."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot, records = snapshot, snapshot.manifest.segments
-        self._are_ids = snapshot.manifest.id_type != "str"
-        self.firsts = [record.first_id or 0 for record in records]
-        """For each segment, the label of ordinal 0, where no file holds its labels."""
-        if not self._are_ids:
-            self.firsts = [0, *itertools.accumulate(record.count for record in records)][:-1]
+        self._are_strings = snapshot.manifest.id_type == "str"
+        *starts, self._count = [0, *itertools.accumulate(record.count for record in records)]
+        self.firsts = starts if self._are_strings else [record.first_id or 0 for record in records]
+        """For each segment, the label of its first item, where the others count on from it."""
 
-    def of(self, ids: Ids) -> Array:
+    def of_ids(self, ids: Ids) -> Array:
         """An unknown string gets -1, which no item with a string id has."""
         if not isinstance(ids, list):
             return ids
-        labels, firsts = (
-            np.full(len(ids), -1),
-            dict(zip(self._snapshot.segments, self.firsts, strict=True)),
-        )
+        labels = np.full(len(ids), -1)
+        firsts = dict(zip(self._snapshot.segments, self.firsts, strict=True))
         for segment, places, ordinals, _ in self._snapshot.locate(ids):
             labels[places] = firsts[segment] + ordinals
         return labels
 
     def ids(self, labels: Array) -> Array:
-        """Of any shape. Among strings, -1 gives None."""
-        if self._are_ids:
+        """In the same shape. Among strings, the -1 of a spare slot gives None."""
+        if not self._are_strings:
             return labels
-        distinct, inverse = np.unique(labels, return_inverse=True)
-        ids = np.full(len(distinct), None, object)
-        bounds = [*np.searchsorted(distinct, self.firsts).tolist(), len(distinct)]
+        if labels.size * _ITEMS_A_HIT < self._count:
+            distinct, inverse = np.unique(labels, return_inverse=True)
+            return self._strings(distinct)[inverse].reshape(labels.shape)
+        is_hit = np.zeros(self._count + 1, bool)
+        is_hit[labels] = True
+        distinct, by_label = np.flatnonzero(is_hit[:-1]), np.full(self._count + 1, None, object)
+        by_label[distinct] = self._strings(distinct)
+        return by_label[labels]
+
+    def _strings(self, rising: Array) -> Array:
+        ids = np.full(len(rising), None, object)
+        bounds = [*np.searchsorted(rising, self.firsts).tolist(), len(rising)]
         for place, (start, stop) in enumerate(itertools.pairwise(bounds)):
             if start < stop:
-                ordinals = distinct[start:stop] - self.firsts[place]
+                ordinals = rising[start:stop] - self.firsts[place]
                 ids[start:stop] = self._snapshot.segments[place].ids.take(ordinals)
-        return ids[inverse].reshape(labels.shape)
-
-    def locate(self, labels: Array) -> Iterator[Located]:
-        """Like `Snapshot.locate`, for labels that a search or `of` gave."""
-        if self._are_ids:
-            yield from self._snapshot.locate(labels)
-            return
-        for segment, first in zip(self._snapshot.segments, self.firsts, strict=True):
-            places = np.flatnonzero((labels >= first) & (labels < first + segment.record.count))
-            if len(places):
-                ordinals = labels[places] - first
-                yield Located(segment, places, ordinals, segment.rows_of(ordinals))
+        return ids

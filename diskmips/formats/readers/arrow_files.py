@@ -33,7 +33,7 @@ def read_parquet(file: InputFile, request: Request) -> Table:
             # A reader for each row group, since one for all holds on to what it has read.
             for group in groups:
                 yield from opened.iter_batches(
-                    min(rows, most), [group], names or None, use_threads=False
+                    min(rows, most), [group], names or None, use_threads=request.role == "lists"
                 )
 
         sample = next(filter(len, batches(SAMPLE_ROWS, [])), None)

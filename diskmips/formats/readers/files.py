@@ -9,6 +9,7 @@ from typing import Any
 
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
+from diskmips.formats.overlap import read_ahead
 from diskmips.formats.readers.detect import detect_format
 from diskmips.formats.readers.paths import expand_paths, size_of
 from diskmips.formats.registry import format_named, load
@@ -93,5 +94,7 @@ def files_source(patterns: Sequence[Any], request: Request) -> Source:
             yield from table_source(table, again).batches
 
     typed = with_settled_types(batches(), request, reread if files.are_rereadable else None)
+    if request.role == "queries" and files.are_rereadable:
+        typed = read_ahead(typed)
     description = f"{len(files):,} files of " * (len(files) > 1) + first.description
     return Source(typed, count, first.dim, description)

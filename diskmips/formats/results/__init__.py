@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from diskmips.errors import InputError
 from diskmips.formats.atomic import atomic_output, scratch_folder
+from diskmips.formats.overlap import write_behind
 from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.results import columnar, text
 from diskmips.formats.results.rows import Results, Schema
@@ -21,6 +22,7 @@ from diskmips.remote.urls import located
 
 TEXT_FORMATS = ("table", "jsonl", "csv", "tsv")
 RESULT_FORMATS = (*TEXT_FORMATS, "parquet", "npz")
+_TEXT_HITS = 1 << 15
 
 
 def result_format(path: str | os.PathLike[str], given: str | None = None) -> str:
@@ -58,9 +60,17 @@ def save_results(
         if is_gzip:
             file = resources.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
         scratch = scratch_folder(path)
-        write_results(
-            file, batches, schema, format, raw=raw, terminal_encoding=encoding, scratch=scratch
-        )
+
+        def write(batches: Iterable[Results]) -> None:
+            write_results(
+                file, batches, schema, format, raw=raw, terminal_encoding=encoding, scratch=scratch
+            )
+
+        # A pipe may block for ever, and only the main thread can be interrupted.
+        if os.path.exists(path) and not os.path.isfile(path):
+            write(batches)
+        else:
+            write_behind(write, batches)
 
 
 def write_results(
@@ -78,6 +88,8 @@ def write_results(
         write = columnar.write_parquet if format == "parquet" else columnar.write_npz
         write(file, batches, schema, scratch or Path(tempfile.gettempdir()))
         return
+    # Text takes many times the room of the arrays that it is made from.
+    batches = (piece for batch in batches for piece in batch.pieces(_TEXT_HITS))
     if format == "table":
         pieces = text.table_lines(batches, schema)
     elif format == "jsonl":

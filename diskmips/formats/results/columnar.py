@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, Any, cast
@@ -17,7 +19,7 @@ from diskmips.errors import import_extra
 from diskmips.formats.export import write_npy_header
 from diskmips.formats.export.table import ExportTable, surveyed
 from diskmips.formats.readers.numpy_files import METADATA_MEMBER
-from diskmips.formats.results.rows import Results, Schema, metadata_headers
+from diskmips.formats.results.rows import HIT_COLUMNS, Results, Schema, metadata_headers
 from diskmips.formats.text import tagged_json
 from diskmips.items.batch import Batch, Ids, Source
 
@@ -37,11 +39,68 @@ def write_parquet(
     file: IO[bytes], batches: Iterable[Results], schema: Schema, scratch: Path
 ) -> None:
     parquet = import_extra("pyarrow.parquet", "arrow", "Writing Parquet")
+    if schema.metadata_keys is not None:
+        _write_surveyed(file, _hit_rows(batches), schema, scratch)
+        return
+    # Nearly always the hits can be written as they come. But Arrow refuses an id with a lone
+    # surrogate, and all the ids must then be written again, as JSON.
+    with tempfile.TemporaryFile(dir=scratch) as draft:
+        rest = iter(batches)
+        refused = _write_plain(draft if schema.id_type == "str" else file, rest, schema)
+        draft.seek(0)
+        if refused is None:
+            shutil.copyfileobj(draft, file, 1 << 20)
+            return
+        written = map(_read_back, parquet.ParquetFile(draft).iter_batches())
+        _write_surveyed(file, chain(written, _hit_rows(chain([refused], rest))), schema, scratch)
+
+
+def _write_plain(file: IO[bytes], batches: Iterator[Results], schema: Schema) -> Results | None:
+    """Stops at the first batch whose ids Arrow refuses, and returns it."""
+    import pyarrow.parquet as parquet
+
+    from diskmips.formats.tables.arrow import pa
+
+    types = {"int": pa.int64(), "str": pa.string()}
+    kinds = [types[schema.query_type], pa.int64(), types[schema.id_type], pa.float64()]
+    fields = pa.schema(zip(HIT_COLUMNS, kinds, strict=True))
+    # Scores neither repeat nor compress, and the attempt would take longer than all the rest.
+    repeating = list(HIT_COLUMNS[:3])
+    packing = {name: "snappy" if name in repeating else "none" for name in HIT_COLUMNS}
+    with parquet.ParquetWriter(
+        file, fields, use_dictionary=repeating, compression=packing, write_statistics=["query"]
+    ) as writer:
+        for batch in batches:
+            try:
+                ids = pa.array(batch.hit_ids, kinds[2])
+            except UnicodeError:
+                return batch
+            owners = np.repeat(np.arange(len(batch.counts)), batch.counts)
+            queries = pa.array(_storable(batch.queries), kinds[0]).take(owners)
+            if len(ids):
+                writer.write_table(
+                    pa.table([queries, batch.ranks(), ids, batch.scores], schema=fields)
+                )
+    return None
+
+
+def _read_back(part: Any) -> _HitRows:
+    queries, ranks, ids, scores = (column.to_numpy(zero_copy_only=False) for column in part.columns)
+    queries = queries.tolist() if queries.dtype == object else queries
+    no_vectors = np.empty((len(part), 0), np.float32)
+    return _HitRows(no_vectors, ids.tolist(), queries=queries, ranks=ranks, scores=scores)
+
+
+def _write_surveyed(
+    file: IO[bytes], batches: Iterator[_HitRows], schema: Schema, scratch: Path
+) -> None:
+    import pyarrow.parquet as parquet
+
     from diskmips.formats.export.arrow import ARROW_TYPES
     from diskmips.formats.tables.arrow import pa
 
     id_types = {"int": pa.int64(), "str": pa.string()}
-    with _surveyed(batches, "parquet", scratch) as table:
+    with surveyed(Source(batches), "parquet", scratch) as table:
         kinds = [ARROW_TYPES[kind] for kind in table.column_types.values()]
         fields = pa.schema(
             [
@@ -61,7 +120,8 @@ def write_parquet(
 
 
 def write_npz(file: IO[bytes], batches: Iterable[Results], schema: Schema, scratch: Path) -> None:
-    with _surveyed(batches, "npz", scratch) as table, zipfile.ZipFile(file, "w") as archive:
+    source = Source(_hit_rows(batches))
+    with surveyed(source, "npz", scratch) as table, zipfile.ZipFile(file, "w") as archive:
         columns: dict[str, tuple[str, Callable[[_HitRows], Any]]] = {
             "query": (schema.query_type, attrgetter("queries")),
             "rank": ("int", attrgetter("ranks")),
@@ -87,10 +147,8 @@ def write_npz(file: IO[bytes], batches: Iterable[Results], schema: Schema, scrat
                     member.write("".join(lines).encode())
 
 
-def _surveyed(
-    batches: Iterable[Results], format: str, scratch: Path
-) -> AbstractContextManager[ExportTable]:
-    rows = (
+def _hit_rows(batches: Iterable[Results]) -> Iterator[_HitRows]:
+    return (
         _HitRows(
             np.empty((len(batch.scores), 0), np.float32),
             batch.ids,
@@ -102,7 +160,6 @@ def _surveyed(
         for batch in batches
         if len(batch.scores)
     )
-    return surveyed(Source(rows), format, scratch)
 
 
 def _rows_of(table: ExportTable) -> Iterator[_HitRows]:
@@ -111,7 +168,7 @@ def _rows_of(table: ExportTable) -> Iterator[_HitRows]:
 
 def _storable(queries: Ids) -> Ids:
     """Arrow refuses a lone surrogate, and NumPy drops the zeros that end a string."""
-    if not isinstance(queries, list):
+    if not isinstance(queries, list) or "".join(queries).isprintable():
         return queries
     return [
         query.encode(errors="backslashreplace").decode().replace("\0", "\\x00") for query in queries

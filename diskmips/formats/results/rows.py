@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ class Results:
 
     queries: Ids
     counts: NDArray[np.int64]
-    ids: Ids
+    hit_ids: Ids | NDArray[np.object_]
     scores: NDArray[np.float64]
     metadata: list[dict[str, Any]] | None = None
 
@@ -29,9 +29,28 @@ class Results:
         cls, queries: Ids, counts: NDArray[Any], ids: NDArray[Any], scores: NDArray[Any]
     ) -> Results:
         """From (queries, k) arrays whose rows end in spare slots."""
+        counts = counts.astype(np.int64)
+        if counts.sum() == ids.size:
+            return cls(queries, counts, ids.ravel(), scores.ravel())
         real = np.arange(ids.shape[1]) < counts[:, None]
-        kept = ids[real].tolist() if ids.dtype == object else ids[real]
-        return cls(queries, counts.astype(np.int64), kept, scores[real])
+        return cls(queries, counts, ids[real], scores[real])
+
+    @property
+    def ids(self) -> Ids:
+        ids: Any = self.hit_ids
+        return ids.tolist() if isinstance(ids, np.ndarray) and ids.dtype == object else ids
+
+    def pieces(self, hits: int) -> Iterator[Results]:
+        """The same queries in groups of about that many hits."""
+        starts = np.append(0, np.cumsum(self.counts))
+        step = max(1, hits * len(self.counts) // max(1, len(self.scores)))
+        for first in range(0, len(self.counts), step):
+            own = slice(first, first + step)
+            span = slice(starts[first], starts[min(first + step, len(self.counts))])
+            metadata = None if self.metadata is None else self.metadata[span]
+            yield Results(
+                self.queries[own], self.counts[own], self.hit_ids[span], self.scores[span], metadata
+            )
 
     def spans(self) -> list[slice]:
         """Where each query's hits lie."""

@@ -19,10 +19,11 @@ _to_json = json.JSONEncoder(ensure_ascii=False).encode
 
 def json_lines(batches: Iterable[Results]) -> Iterator[str]:
     for batch in batches:
-        ids, scores = as_list(batch.ids), batch.scores.tolist()
+        own = batch.ids
+        ids, scores = as_list(own), batch.scores.tolist()
         # Python prints numbers, and lists of them, just as JSON does, and faster.
         query_text = _to_json if isinstance(batch.queries, list) else str
-        ids_text = _to_json if isinstance(batch.ids, list) else str
+        ids_text = _to_json if isinstance(own, list) else str
         lines = []
         for query, span in zip(as_list(batch.queries), batch.spans(), strict=True):
             metadata = ""
