@@ -117,6 +117,10 @@ def test_a_row_with_several_nested_vectors_is_refused(tmp_path):
         read(written(tmp_path / "a.jsonl", text))
 
 
+def test_a_nested_vector_does_not_displace_a_plain_one():
+    assert read([{"v": [0.5], "old": {"embedding": [1.5]}}]).vectors.tolist() == [[0.5]]
+
+
 def test_dotted_paths_reach_into_structs():
     table = pa.table({"doc": [{"sku": n, "body": {"v": v}} | m for n, v, m in EACH]})
     rows = read(table, options={"id_column": "doc.sku"})
@@ -243,6 +247,8 @@ ADVISED = {
     "two ids.csv": (table_of("a_id,b_id,x,y", "{0},{n},{1},{2}"), NAMES),
     "index and title.csv": (table_of(",title,0,1", "{n},{0},{1},{2}"), [101, 102, 103]),
     "rows.json": (FRAME.set_axis([0, 1], axis=1).to_json(orient="index"), NAMES),
+    "lists.json": (json.dumps(FRAME.to_dict("list")), None),
+    "year.txt": (table_of("", "{0} 1{n} {1} {2}"), NAMES),
     "two lists.json": (json.dumps({"train": POINTS, "test": POINTS[:2]}), NAMES),
     "two maps.json": (json.dumps({"en": BY_NAME, "fr": {"if": [1, 2]}, "dim": 2}), NAMES),
     "two nested.jsonl": (
@@ -291,7 +297,6 @@ def test_a_lone_number_is_no_vector(source, message):
         ("titles.csv", "id,title\n12,Oak\n14,Elm\n", [12, 14]),
         ("titles first.csv", "title,id\nOak,12\nElm,14\n", [12, 14]),
         ("years.csv", "movie,year\n12,1990\n14,1991\n", [12, 14]),
-        ("no header.csv", "12,Oak\n14,Elm\n", [12, 14]),
         ("many.csv", "id,shop_id,reason\n12,1,old\n14,1,sold\n", [12, 14]),
         ("tags.jsonl", '{"id": 12, "tags": [1]}\n{"id": 14, "tags": []}\n', [12, 14]),
         ("wrapped.json", '{"blocked": [12, 14], "count": 2}', [12, 14]),
@@ -310,7 +315,7 @@ def test_block_lists_and_pairs(tmp_path, name, text, expected):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("oak,Too old\nelm,Sold\n", ["oak", "elm"]),
+        ("tree,reason\noak,Too old\nelm,Sold\n", ["oak", "elm"]),
         ("Lamp, blue\n", ["Lamp, blue"]),
         ("[CLS]\n", ["[CLS]"]),
         ("ann,oak\nbo,elm\n", {"ann": ["oak"], "bo": ["elm"]}),
@@ -322,9 +327,11 @@ def test_the_index_tells_string_ids_from_other_text(tmp_path, text, expected):
     assert read_lists(written(tmp_path / "a.txt", text), "str", "str", known) == expected
 
 
-def test_pairs_by_guess_are_announced(tmp_path):
+def test_a_guess_between_pairs_and_a_list_is_announced(tmp_path):
     with pytest.warns(InputWarning, match="pairs of a query in 'shelf'"):
         assert read_lists(written(tmp_path / "a.csv", "shelf,id\n1,12\n")) == {1: [12]}
+    with pytest.warns(InputWarning, match="ids for all queries"):
+        assert read_lists(written(tmp_path / "b.csv", "12,Oak\n14,Elm\n")) == [12, 14]
 
 
 def test_files_of_ids_beside_vectors(tmp_path):

@@ -78,7 +78,10 @@ def id_delimiter(sample: Sequence[Line], request: Request) -> str | None:
             continue
         if 2 * widths.count(widths[-1]) <= len(rows):
             continue
-        is_named = any(len(row) > 1 and any(map(_names_ids, row)) for row in rows[:3])
+        header = next(row for row in rows if len(row) == widths[-1])
+        is_named = any(id_name_rank(cell) in (0, 1) for cell in header) or all(
+            map(_names_ids, header)
+        )
         is_one_id = request.holds is not None and any(map(request.holds, lines))
         is_table = options.id_column is not None or default in (",", mark)
         if is_named or is_table or (is_lists and not is_one_id):
@@ -144,8 +147,10 @@ def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) ->
     """A line above the table. A row with a missing cell must never pass for one."""
     filled = [cell for cell in row if cell]
     if width == 1 and filled:
-        # Any line could be an id, so it takes the header below to show a title.
-        is_above_header = any(id_name_rank(other[0]) in (0, 1) for other in below[:5])
+        # Any line could be an id, so it takes a header and numbers below to show a title.
+        is_above_header = _is_numeric(below[-1][0]) and any(
+            id_name_rank(other[0]) in (0, 1) for other in below[:5]
+        )
         return filled[0].startswith("sep=") or (is_above_header and " " in " ".join(filled))
     if len(row) == width and not row[0] and all(row[1:]):
         return False  # pandas' header, which has no name above the index.

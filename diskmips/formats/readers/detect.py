@@ -32,7 +32,7 @@ _REFUSED = {
     rb"ORC[\0-\x1f]|Obj\x01": "an ORC or Avro file. Save it as Parquet",
     rb"GGUF.\0\0\0": "a GGUF model, not a file of vectors",
     rb".{257}ustar[\0 ]|7z\xbc\xaf|Rar!\x1a": "an archive. Unpack it, and give the file or folder",
-    rb"\s*<(?i:!doctype html|html)": "a web page, not the data. Download the raw file",
+    rb"\s*<(?i:!doctype html|html[^>]*>\s*<head)": "a web page. Download the raw file",
 }
 _WORD_HEADER = re.compile(rb"[0-9]+ ([0-9]{1,9}) ?\r?\n[^ ]* ")
 _SPACED_NUMBERS = re.compile(r"(?:^|[ \t])[-+.0-9][-+.0-9eE]*+ ++[-+.0-9][-+.0-9eE]*+$")
@@ -98,6 +98,8 @@ def _text_format(file: InputFile, request: Request) -> Format:
             f"Can't tell the format of {file.origin}. Name it with {hint('format')}: "
             f"one of {', '.join(INPUT_FORMATS)}."
         )
+    if request.wants_only_ids and re.match(r"\[[0-9]+\]\s+\S", text):
+        return _PLAIN_IDS
     if re.match(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|-?[0-9][-+.0-9eE]*\s*[,\]]))', text):
         return _named("json")
     if not request.wants_vectors:

@@ -89,12 +89,22 @@ class Shapes:
         values = list(islice(node.values(), _SAMPLE))
         if values and all(isinstance(value, dict) and value for value in values):
             return self._members_are_rows(node, values)
-        has_fields = len(node) < 4 and any(is_vector_name(k) or id_name_rank(k) == 0 for k in node)
-        if has_fields or (
-            len(node) < 4 and self._request.options.format == "jsonl" and _is_row(node)
-        ):
+        has_fields = any(is_vector_name(key) or id_name_rank(key) == 0 for key in islice(node, 4))
+        if len(node) < 4 and (has_fields or self._request.options.format == "jsonl"):
             return False
-        return _is_vector_map(node) and not _id_lists(node)
+        if not _is_vector_map(node) or _id_lists(node) or self._wants_several_columns():
+            return False
+        keys = list(islice(node, _SAMPLE))
+        is_axes = len(keys) > 1 and all(map(_DIMENSION.fullmatch, keys)) and keys[0][-1] in "0x"
+        if is_axes and self._request.dim != len(values[0]) and not self._request.skip_numbers:
+            warn(
+                f"The keys of {self._origin} were read as ids, but are named like dimensions. If "
+                f"each is a column, pass {hint('vector_column', f'{keys[0]}:{list(node)[-1]}')}."
+            )
+        return True
+
+    def _wants_several_columns(self) -> bool:
+        return not {*",:*"}.isdisjoint(str(self._request.options.vector_column))
 
     def of_ids(self, node: dict[str, Any]) -> Found | None:
         """For an object that holds nothing but ids and lists of them."""
@@ -162,6 +172,8 @@ class Shapes:
             known = key in self._request.column_types or is_descriptive_name(key)
             return known or _is_id_field(key) or _DIMENSION.fullmatch(key.lower()) is not None
 
+        if any(id_name_rank(key) == 0 for key in keys[:_SAMPLE]):
+            return True
         return 2 * sum(map(is_field, keys[:_SAMPLE])) >= len(keys[:_SAMPLE])
 
     def _columns(self, node: dict[str, Any]) -> list[str]:
@@ -177,6 +189,11 @@ class Shapes:
         ]
         if vectors or _id_lists(node):
             return sorted(vectors, key=lambda name: not is_vector_name(name)) or _id_lists(node)
+        lists = [value for value in node.values() if isinstance(value, list)]
+        if len(lists) == len(node) > 1 and len(set(map(size_of, lists))) == 1:
+            has_text = any(_starts_with(value, str) for value in lists)
+            if self._wants_several_columns() or (has_text and sum(map(_is_vector, lists)) > 1):
+                return list(node)[:1]
         maps = [value for value in islice(node.values(), _SAMPLE) if isinstance(value, dict)]
         is_frame = (
             maps and len(maps) == min(len(node), _SAMPLE) and not any(map(_has_nesting, maps))
@@ -306,7 +323,9 @@ def _id_lists(node: dict[str, Any]) -> list[str]:
     """Columns of ids beside other columns. A word vector for "id" has fractions."""
     lists = [name for name, value in islice(node.items(), 200) if isinstance(value, list)]
     named = [n for n in lists if id_name_rank(n) is not None and _starts_with(node[n], int | str)]
-    return named if len(named) < len(lists) and len(named) < 4 else []
+    others = [name for name in lists if name not in named]
+    is_like_ids = all(_starts_with(node[n], int) and not _DIMENSION.fullmatch(n) for n in others)
+    return named if len(named) < 4 and not is_like_ids else []
 
 
 def _is_id_field(name: str) -> bool:

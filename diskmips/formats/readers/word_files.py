@@ -46,10 +46,12 @@ def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -
         skipped = _leading_comments(sample)
         rows = [_fields(line) for _, line in sample[skipped:]]
         if not has_tokens and _names_columns(rows, request):
-            return _named_table(islice(lines, skipped, None), origin, request, text.notes)
+            return _spaced_table(islice(lines, skipped, None), True, origin, request, text.notes)
         width = Counter(map(len, rows)).most_common(1)[0][0]
         if not has_tokens and not _starts_with_tokens(rows):
             return _numbers_table(islice(lines, skipped, None), rows, width, origin, text.notes)
+        if not has_tokens and _has_integer_column(rows, width):
+            return _spaced_table(islice(lines, skipped, None), False, origin, request, text.notes)
         count, dim, kind = None, width - 1, "GloVe text"
     else:
         (count, dim), skipped, kind = header, 1, "word2vec text"
@@ -121,11 +123,21 @@ def _names_columns(rows: Sequence[list[str]], request: Request) -> bool:
     return has_names and len(rows[1]) - len(rows[0]) in (0, 1)
 
 
-def _named_table(lines: Iterator[Line], origin: str, request: Request, notes: list[str]) -> Table:
-    def with_tabs(line: str) -> str:
-        return "\t".join(_SPACED_CELL.findall(line) if '"' in line else _fields(line))
+def _has_integer_column(rows: Sequence[list[str]], width: int) -> bool:
+    """Whether a year or a count may lie between the token and the vector, or after it."""
+    if width < 4 or any(len(row) != width or '"' in row[0] for row in rows):
+        return False
+    has_fractions = not all(map(is_integer, rows[0][1:]))
+    return has_fractions and any(all(is_integer(row[n]) for row in rows) for n in (1, -1))
 
-    request = replace(request, options=replace(request.options, header=True))
+
+def _spaced_table(
+    lines: Iterator[Line], header: bool, origin: str, request: Request, notes: list[str]
+) -> Table:
+    def with_tabs(line: str) -> str:
+        return "\t".join(_SPACED_CELL.findall(line) if header and '"' in line else _fields(line))
+
+    request = replace(request, options=replace(request.options, header=header))
     tabbed = ((number, with_tabs(line)) for number, line in lines)
     table = delimited_table(tabbed, "\t", origin, request, notes)
     return replace(table, kind="columns between spaces")

@@ -74,7 +74,7 @@ class _IdChooser(Chooser):
         if self.request.options.id_column is not None:
             return self.find(self.request.options.id_column)
         own = [n for n in self.scalars if not self.columns[n].constant]
-        found = self.best(own)
+        found = self.best([*own, *(n for n in self.lists if id_name_rank(self.names[n]) == 0)])
         if not found and self.is_of_items:
             labels = [n for n in self.index if not _counts_rows(self.columns[n])]
             rest = [n for n in range(len(self.columns)) if n not in self.index]
@@ -137,8 +137,9 @@ class _IdChooser(Chooser):
             ids = [n for n in ids if not is_descriptive_name(self.names[n])] or (
                 ids if self.request.holds else []
             )
-        if not ids and self.may_hold_ids(query):
-            return None, query  # The index's items are users, and this is a list of them.
+        # The index's items may be users, and this a list of them.
+        if not ids and self.may_hold_ids(query) and not folded(self.names[query]).startswith("q"):
+            return self.for_all(query, is_sure=not any(map(self.may_hold_ids, others)))
         if len(ids or others) != 1:
             raise self.unclear()
         return query, (ids or others)[0]
@@ -158,19 +159,23 @@ class _IdChooser(Chooser):
         ranks = [id_name_rank(self.names[n]) for n in (first, second)]
         if self.may_hold_ids(first) and not is_descriptive_name(self.names[first]):
             if is_descriptive_name(self.names[second]) or not self.may_hold_ids(second):
-                return None, first
+                return self.for_all(first, is_sure=self.named)
             if ranks[0] is not None and not is_id_list_name(self.names[second]):
-                self.doubts.append(
-                    f"{self.origin} was read as ids for all queries, from {self.names[first]!r}. "
-                    "If its rows are pairs, name the columns query and id."
-                )
-                return None, first
+                return self.for_all(first, is_sure=False)
         names_queries = self.request.query_type != "int" or _holds_integers(self.columns[first])
         if ranks[1] is not None and (is_descriptive_name(self.names[first]) or not names_queries):
             return None, second
         if ranks != [None, None]:
             self.doubt_pairs(first, second)
         return first, second
+
+    def for_all(self, ids: int, is_sure: bool) -> tuple[None, int]:
+        if not is_sure:
+            self.doubts.append(
+                f"{self.origin} was read as ids for all queries, from the column "
+                f"{self.names[ids]!r}. If its rows are pairs, name the columns query and id."
+            )
+        return None, ids
 
     def doubt_pairs(self, query: int, ids: int) -> None:
         self.doubts.append(

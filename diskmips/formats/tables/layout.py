@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import compress
 
 import numpy as np
 
@@ -26,8 +27,6 @@ from diskmips.formats.tables.nested import field_at, nested_vectors
 from diskmips.formats.tables.table import Column, Kind, Layout, Table, row_indexes
 from diskmips.items.hints import hint, warn
 from diskmips.limits import MAX_METADATA_COLUMNS
-
-__all__ = ["Chooser", "choose_layout", "find_column"]
 
 
 def choose_layout(table: Table, request: Request) -> Layout:
@@ -74,6 +73,7 @@ class Chooser:
             id_at = self.named_id(free) if id_at is None else id_at
         if vector is None:
             labels = {id_at, *kept, *self.ids_by_name(free), *self.index}
+            labels |= {n for n in self.of_kind(free, "int") if id_name_rank(self.names[n])}
             free = [n for n in free if not self.columns[n].constant]
             among = [n for n in free if n not in labels and not self.columns[n].is_index]
             vector = self.detect_vector(among, id_at is None)
@@ -245,13 +245,14 @@ class Chooser:
         ]
         packed = self.of_kind(among, "vector")
         well_named = [n for n in packed if is_vector_name(self.names[n])]
-        if not well_named:
-            is_wide = bool(families) or len(self.of_kind(among, "float")) > 1
-            for field in nested_vectors(self.columns):
-                if any(is_vector_name(str(key)) for key in field.name.split(".")):
-                    well_named.append(self.add(field))
-                elif not is_wide and not self.of_kind(among, "vector"):
-                    packed.append(self.add(field))
+        # Lists of integers may be tags, and are no reason to overlook a nested vector.
+        if not well_named and not families and all(map(self.holds_integers, packed)):
+            nested = nested_vectors(self.columns)
+            is_named = [any(map(is_vector_name, field.name.split("."))) for field in nested]
+            if any(is_named):
+                packed += map(self.add, compress(nested, is_named))
+            elif not packed and len(self.of_kind(among, "float")) < 2:
+                packed += map(self.add, nested)
         choices = [[n] for n in well_named or packed] + families * (not well_named)
         # An index's dimension shows a frame of queries to be all numbers, whatever their names.
         is_bare = self.request.role == "queries" and len(among) == len(numbers) == self.request.dim
@@ -264,6 +265,9 @@ class Chooser:
         # A column named like a vector but unlike one is taken, so that the error names its fault.
         broken = [n for n in self.of_kind(among, "text", "other") if is_vector_name(self.names[n])]
         return broken[:1] or self.plain_numbers(among, lacks_id)
+
+    def holds_integers(self, n: int) -> bool:
+        return not any("." in str(vector) for vector in self.columns[n].sample[:3])
 
     def plain_numbers(self, among: Sequence[int], lacks_id: bool) -> list[int]:
         """All the numeric columns, where nothing suggests that one of them is something else."""
@@ -301,7 +305,7 @@ class Chooser:
     def may_be_one_dimension(self, n: int, among: Sequence[int]) -> bool:
         name = self.names[n]
         is_axis = len(name) == 1 or numbered_families(self.names, [n]) or is_vector_name(name)
-        if is_axis or self.request.dim == 1:
+        if (is_axis and (self.named or len(among) < 3)) or self.request.dim == 1:
             return True
         self.doubts.append(
             f"The only number in each row of {self.origin} is {name!r}, so the vectors have one "
