@@ -17,7 +17,7 @@ def publish(
         float, option("--grace SECONDS", "How long the files of earlier states are kept.")
     ] = DEFAULT_GRACE,
     overwrite: Annotated[
-        bool, option("--overwrite", "Replace even later commits of the same index.")
+        bool, option("--overwrite", "Replace later commits, or another index in a folder.")
     ] = False,
     quiet: Quiet = False,
 ) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import errno
 import os
 import posixpath
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -36,16 +37,17 @@ class ObjectStore(Store):
     def __init__(self, url: Url) -> None:
         super().__init__(url)
         self._kind = _EXTRAS.get(url.scheme)
-        self._connection: tuple[int, Any, str] | None = None
+        self._connections: dict[tuple[int, int], tuple[Any, str]] = {}
 
     @property
     def files(self) -> Any:
         """The fsspec file system. Use it inside `trying`."""
-        return self._connected()[1]
+        return self._connected()[0]
 
-    def _connected(self) -> tuple[int, Any, str]:
-        # A client does not survive a fork.
-        if self._connection is None or self._connection[0] != os.getpid():
+    def _connected(self) -> tuple[Any, str]:
+        # No client survives a fork, and some serve one thread only. fsspec shares the others.
+        user = os.getpid(), threading.get_ident()
+        if user not in self._connections:
             fsspec = import_extra("fsspec", self._kind or "remote", f"Reaching {self.url}")
             if self.url.scheme not in {*fsspec.available_protocols(), *fsspec.registry}:
                 raise InputError(
@@ -56,15 +58,15 @@ class ObjectStore(Store):
             options = self.url.options
             if self._kind == "s3":
                 options = _for_s3({**fsspec.config.conf.get("s3", {}), **options})
-            files, base = fsspec.core.url_to_fs(full, **options)
-            self._connection = os.getpid(), files, base
-        return self._connection
+            self._connections[user] = fsspec.core.url_to_fs(full, **options)
+        return self._connections[user]
 
     def key(self, name: str = "") -> str:
         """What the file system calls an object."""
         if self.url.is_http:
             return (self.url / name).full
-        return posixpath.join(self._connected()[2], name) if name else self._connected()[2]
+        base = self._connected()[1]
+        return posixpath.join(base, name) if name else base
 
     @contextlib.contextmanager
     def trying(self, action: str, name: str = "") -> Iterator[None]:
@@ -96,7 +98,12 @@ class ObjectStore(Store):
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
         with self.trying("read", name):
-            return bytes(self.files.cat_file(self.key(name), start=start, end=end))
+            if self._kind or self.url.is_http or end is None:
+                return bytes(self.files.cat_file(self.key(name), start=start, end=end))
+            # For Arrow's file systems, HDFS among them, `cat_file` fails on a range from 0.
+            with self.files.open(self.key(name), "rb") as file:
+                file.seek(start or 0)
+                return bytes(file.read(end - (start or 0)))
 
     def details(self, name: str = "") -> dict[str, Any]:
         """What the store says of an object or a folder now, and not when it was last listed."""

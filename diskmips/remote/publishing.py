@@ -27,7 +27,7 @@ from diskmips.remote.published import decoded
 from diskmips.remote.retiring import RETIRED, Retired
 from diskmips.remote.store import PARTIAL, Store
 from diskmips.remote.stores import store_at
-from diskmips.remote.urls import StorageOptions, Url, is_url
+from diskmips.remote.urls import StorageOptions, Url, is_url, local_path
 from diskmips.storage import disk
 from diskmips.storage.arrays import MappedFile
 from diskmips.storage.checksums import check_contents
@@ -43,6 +43,10 @@ _OWN_OBJECT = re.compile(
 )
 
 
+class _PlainPath(Url):
+    """A folder that was not given as a URL, and so may hold the only copy of another index."""
+
+
 def target_url(target: str | os.PathLike[str], options: StorageOptions | None) -> Url:
     """A plain path stands for its `file://` URL."""
     if not isinstance(target, str | os.PathLike):
@@ -52,7 +56,7 @@ def target_url(target: str | os.PathLike[str], options: StorageOptions | None) -
         return Url(text, options)
     if not text or "\0" in text or re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", text):
         raise InputError("That is neither a URL nor a path. Give a URL as a string, with its ://.")
-    return Url(Path(text).expanduser().absolute().as_uri(), options)
+    return _PlainPath(Path(text).expanduser().absolute().as_uri(), options)
 
 
 def publish(
@@ -61,7 +65,7 @@ def publish(
     manifest = snapshot.manifest
     with publishing(store_at(url), grace) as target:
         if not overwrite:
-            target.check_not_ahead_of(manifest)
+            target.check_replaceable_by(manifest)
         in_segments = (file for segment in snapshot.segments for file in segment.files.values())
         mapped = {file.path: file for file in (*snapshot._arrays.values(), *in_segments)}
         lacking = {
@@ -153,14 +157,19 @@ class Target:
             return decoded(self.found or b"", self.store.url)
         return None
 
-    def check_not_ahead_of(self, manifest: Manifest) -> None:
-        """Refuses to undo commits that another copy of the same index has published."""
+    def check_replaceable_by(self, manifest: Manifest) -> None:
+        """Refuses to undo what another copy has published, or to destroy a working folder."""
         try:
             there = decoded(self.found or b"", self.store.url)
         except DamagedIndexError:
             return
         # Each build names its transform anew, and nothing else changes that name.
         related = there.transform == manifest.transform
+        if not related and isinstance(self.store.url, _PlainPath):
+            raise IndexExistsError(
+                f"{local_path(self.store.url.full)} already holds another index. "
+                "Pass --overwrite (overwrite=True) to replace it."
+            )
         if related and there.generation >= manifest.generation and there != manifest:
             raise IndexExistsError(
                 f"{self.store.url} holds commit {there.generation} of this index, with changes "

@@ -16,7 +16,7 @@ StorageOptions = Mapping[str, object]
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]+"
 _URL = re.compile(rf"({_SCHEME})://")
 # With one slash too, which is what a Path makes of a URL.
-_URL_IN_TEXT = re.compile(rf"{_SCHEME}:/[^\s'\"]+")
+_URL_IN_TEXT = re.compile(rf"(?<![A-Za-z0-9+.-]){_SCHEME}:/[^\s'\"]+")
 # A password may hold a slash, as AWS's secret keys do. Digits and a slash are a port.
 _LOGIN = re.compile(r"(?:(?<=://)|(?<=:/)(?!/))(?:[^/@:]*:(?!\d*/)[^@]*@)?(?:[^/]*@)?")
 # In an object's name a question mark is a wildcard, so only one with a value starts a query.
@@ -46,8 +46,15 @@ def located(path: str | os.PathLike[str], options: StorageOptions | None = None)
 
 
 def without_credentials(text: str) -> str:
-    """The text, with the login and the query taken out of each URL in it."""
-    return _URL_IN_TEXT.sub(lambda found: _shown(found[0]), text) if ":/" in text else text
+    """A message, with the login and the query taken out of each URL in it.
+
+    One in quotes is an id or a value from the user's data, and is left whole.
+    """
+
+    def cleaned(found: re.Match[str]) -> str:
+        return found[0] if text.endswith("'", 0, found.start()) else _shown(found[0])
+
+    return _URL_IN_TEXT.sub(cleaned, text)
 
 
 def _shown(url: str) -> str:
@@ -101,7 +108,7 @@ class Url(str):
 
     def scrubbed(self, text: str) -> str:
         """Another library's message, without any credential that it may have been given."""
-        text = without_credentials(text)
+        text = _URL_IN_TEXT.sub(lambda found: _shown(found[0]), text)
         for secret in sorted(set(self._secrets()), key=len, reverse=True):
             if len(secret) >= _SHORTEST_SECRET:
                 text = text.replace(secret, _HIDDEN)

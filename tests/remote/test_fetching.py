@@ -18,7 +18,7 @@ from s3_server import KEY, SECRET
 
 import diskmips
 from diskmips.remote import download
-from diskmips.remote.urls import Url
+from diskmips.remote.urls import Url, without_credentials
 from diskmips.storage.manifest import encode_manifest, read_manifest
 
 pytestmark = pytest.mark.usefixtures("no_fsync")
@@ -254,3 +254,8 @@ def test_credentials_appear_nowhere(s3, index, cache):
 )
 def test_only_credentials_are_left_out_of_a_url(url, shown):
     assert Url(url) == (shown or url) and Url(url).full == url
+
+
+def test_an_id_that_is_a_url_stays_whole_in_a_message():
+    message = "The id 'https://shop/item?n=1' is twice in https://host/a.csv{}"
+    assert without_credentials(message.format("?sig=x")) == message.format("")

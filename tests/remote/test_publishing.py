@@ -1,12 +1,17 @@
 """Publishing to a real S3 server, and to the other kinds of store."""
 
+import re
 import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
+import fsspec
 import numpy as np
+import pyarrow.fs
 import pytest
+from fsspec.implementations.arrow import ArrowFSWrapper
 from life.writes import no_fsync, state_of, tree  # noqa: F401
 from oracle import factors
 
@@ -128,15 +133,30 @@ def test_a_second_publisher_is_noticed(s3, index, tmp_path, first, moment):
     assert state_of(at(s3)) == state_of(rival)
 
 
-@pytest.fixture(params=["s3", "file", "memory"])
+@pytest.fixture(params=["s3", "file", "memory", "arrow"])
 def place(request, s3, tmp_path):
-    """An object store, a folder, and a store where files are renamed into place."""
+    """An object store, a folder, and two stores that rename files into place."""
+
+    class LikeHdfs(ArrowFSWrapper):
+        def __init__(self):
+            super().__init__(pyarrow.fs.LocalFileSystem())
+
+    fsspec.register_implementation("arrow", LikeHdfs, clobber=True)
     urls = {
         "s3": s3.url,
         "file": (tmp_path / "a b%" / "é").as_uri(),
         "memory": f"memory{s3.url[2:]}",
+        "arrow": f"arrow://{tmp_path}/store",
     }
     return urls[request.param], s3.options if request.param == "s3" else None
+
+
+@pytest.mark.parametrize("place", ["memory", "arrow"], indirect=True)
+@pytest.mark.parametrize("name", ["a.parquet", "a.jsonl"])
+def test_files_go_to_other_stores_and_back(place, index, tmp_path, name):
+    url, _ = place
+    index.export(f"{url}/folder/{name}")
+    assert state_of(diskmips.build(tmp_path / "again", f"{url}/folder")) == state_of(index)
 
 
 def test_a_copy_is_changed_and_published_and_a_stale_one_refused(place, index, tmp_path):
@@ -171,6 +191,15 @@ def test_a_place_that_is_not_an_index_is_left_alone(s3, index, name):
     assert tree(s3.folder) == before
 
 
+def test_a_folder_with_another_index_is_replaced_only_on_request(index, tmp_path):
+    other = diskmips.build(tmp_path / "other", np.eye(3))
+    with pytest.raises(diskmips.IndexExistsError, match="already holds another index"):
+        index.publish(other.path)
+    index.publish(other.path, overwrite=True)
+    other.refresh()
+    assert state_of(other) == state_of(index)
+
+
 def test_local_damage_is_not_published(s3, index_path):
     index = diskmips.build(index_path, factors(2_000, 64))
     with next(index_path.glob("segments/*/vectors.npy")).open("r+b") as file:
@@ -202,3 +231,12 @@ def test_a_missing_package_names_the_extra(module):
     code = f"import sys, diskmips; sys.modules['{module}'] = None; diskmips.open('s3://bucket/x')"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install 'diskmips[s3]'" in result.stderr.splitlines()[-1]
+
+
+def test_the_example_in_the_docs(s3, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "object-stores.md").read_text()
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3.endpoint)
+    monkeypatch.chdir(tmp_path)
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(example.replace("s3://bucket", s3.url), names := {})
+    assert len(names["reader"]) == 5

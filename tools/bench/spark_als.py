@@ -3,7 +3,7 @@
 The interactions are synthetic. The factors are what Spark's ALS learns from them, and both methods
 get the same ones, cached, in the same local session, and write all their hits to Parquet.
 
-    python tools/bench_spark.py
+    python -m tools.bench.spark_als
 """
 
 import argparse
