@@ -7,6 +7,7 @@ from diskmips.cli.parameters import UsageError
 from diskmips.cli.terminal import counted
 from diskmips.errors import InputError
 from diskmips.formats.id_sources import read_id_lists
+from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import read_ids
 from diskmips.formats.text.vector_text import parse_cells
 from diskmips.index import Index
@@ -50,12 +51,14 @@ def parse_vectors(texts: Sequence[str]) -> Any:
     return parse_cells(texts, None, "--vector", lambda row: f"--vector number {row + 1}")
 
 
-def id_lists(index: Index, path: str | None, query_type: IdType) -> Ids | PackedLists | None:
+def id_lists(
+    index: Index, path: str | None, query_type: IdType, options: ReadOptions | None = None
+) -> Ids | PackedLists | None:
     """The file of `--exclude` or `--allow`: ids for all queries, or a list for each."""
     if path is None:
         return None
     # An index that never held an item has no id type, and any id can be read as a string.
-    lists = read_id_lists(path, index.id_type or "str", query_type, index.__contains__)
+    lists = read_id_lists(path, index.id_type or "str", query_type, index.__contains__, options)
     # Pairs with an odd delimiter would pass for plain string ids, and match nothing.
     first = [] if isinstance(lists, PackedLists) else as_list(lists[:_CHECKED_IDS])
     if first and not any(item in index for item in first):

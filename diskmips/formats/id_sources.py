@@ -23,6 +23,7 @@ from diskmips.formats.tables.id_layout import choose_id_layout
 from diskmips.formats.tables.nested import column_values
 from diskmips.formats.tables.table import Column, Encoded, Layout, Part, Table, is_list
 from diskmips.formats.tables.values import column_ids, is_spelled
+from diskmips.formats.text.cell_types import spelled_ids
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.ids import as_list, checked_ids, convert_ids, join_ids, spelled_type
 from diskmips.items.packed_lists import PackedLists, Vocabulary
@@ -58,18 +59,25 @@ def id_chunks(
                 whole = (spelled_type(some) for some, _, _ in chunks(tables(again), again))
                 id_type = "str" if "str" in whole else "int"
         if id_type is not None:
-            ids = convert_ids(ids, id_type, place) if convert or is_text else ids
+            ids = spelled_ids(ids, id_type, place) if convert or is_text else ids
         yield ids if id_type is None else _of_type(ids, id_type, place)
 
 
 def read_id_lists(
-    source: Any, id_type: IdType, query_type: IdType, holds: Callable[[str], bool] | None = None
+    source: Any,
+    id_type: IdType,
+    query_type: IdType,
+    holds: Callable[[str], bool] | None = None,
+    options: ReadOptions | None = None,
 ) -> Ids | PackedLists:
     """The ids for all queries, or a list for each, from a file, a folder or a table.
 
     `holds` says whether the index has a string id, which tells ids from the text beside them.
+    `options` are the queries'. Only their encoding and their access to a store apply here.
     """
-    request = Request(ReadOptions(), "lists", id_type, None, _PART_BYTES, query_type=query_type)
+    options = options or ReadOptions()
+    options = ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
+    request = Request(options, "lists", id_type, None, _PART_BYTES, query_type=query_type)
     request = replace(request, holds=holds if id_type == "str" else None)
     lists = _Packer(id_type)
     shared: list[Any] = []
@@ -164,7 +172,7 @@ def _encoded(
 
     ids = column_ids(column, values, place_of_value)
     if convert or is_spelled(column) or column.constant or not len(ids):
-        ids = convert_ids(ids, id_type, place_of_value)
+        ids = spelled_ids(ids, id_type, place_of_value)
     ids = _of_type(ids, id_type, place_of_value)
     if codes is not None and not isinstance(ids, list):
         ids, codes = ids[codes], None

@@ -301,6 +301,8 @@ def test_a_lone_number_is_no_vector(source, message):
         ("tags.jsonl", '{"id": 12, "tags": [1]}\n{"id": 14, "tags": []}\n', [12, 14]),
         ("wrapped.json", '{"blocked": [12, 14], "count": 2}', [12, 14]),
         ("title.csv", "Items to block\nid\n12\n14\n", [12, 14]),
+        ("header only.csv", "user_id,item_id\n", []),
+        ("points.csv", "user_id,item_id\n0.0,12.0\n", {0: [12]}),
         ("hint.csv", "sep=;\nuser;id\n0;12\n", {0: [12]}),
         ("ratings.csv", "userId,movieId,rating,timestamp\n0,12,4.5,99\n", {0: [12]}),
         ("lists.csv", 'user,seen\n0,"[12, 14]"\n1,[]\n2,[12 14]\n', {0: [12, 14], 2: [12, 14]}),
@@ -325,6 +327,12 @@ def test_block_lists_and_pairs(tmp_path, name, text, expected):
 def test_the_index_tells_string_ids_from_other_text(tmp_path, text, expected):
     known = {"oak", "elm", "Lamp, blue", "[CLS]"}
     assert read_lists(written(tmp_path / "a.txt", text), "str", "str", known) == expected
+
+
+@pytest.mark.parametrize("text", [",12\n0,14\n", "n/a,12\n0,14\n", "user,item_id\n0,\n1,\n"])
+def test_a_broken_pair_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match="row 0"):
+        read_lists(written(tmp_path / "a.csv", text))
 
 
 def test_a_guess_between_pairs_and_a_list_is_announced(tmp_path):

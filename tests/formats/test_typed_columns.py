@@ -37,6 +37,8 @@ def found(index, operator, value):
         *((["9.5", gap, "120", "1000"], 50, [2, 3]) for gap in ("n/a", "N/A", "-", "none", "<NA>")),
         (["31/01/2019", "05/12/2023", "14/07/2024"], "2023-06-01", [1, 2]),
         (["1/31/2019", "5/12/2023", "7/14/2024 1:30 PM"], "2023-06-01", [2]),
+        (["9.5", "1,250.5", "inf"], 50, [1, 2]),
+        (["31 Jan 2019", "December 5, 2023"], "2023-06-01", [1]),
         (["01.02.2019", "05.12.2023"], "2023-06-01", [1]),
         (["2019-01-31", "2024-07-14 10:00"], "2023-06-01", [1]),
     ],
@@ -84,6 +86,13 @@ def test_an_add_that_does_not_fit_is_refused(tmp_path, stored, cells, message):
         read(column_file(tmp_path / "a.csv", cells), column_types={"value": [stored]})
     gaps = column_file(tmp_path / "b.csv", ["NA"])
     assert read(gaps, column_types={"value": [stored]}).metadata == [{}]
+
+
+def test_whole_numbers_with_a_point_as_ids(tmp_path):
+    path = written(tmp_path / "a.csv", "id,v\n7.0,[1]\n8.0,[2]\n")
+    with pytest.warns(InputWarning, match="--id-type int"):
+        assert read(path).ids == ["7.0", "8.0"]
+    assert read(path, options={"id_type": "int"}).ids == read_ids(path, "int").tolist() == [7, 8]
 
 
 def test_a_table_of_changes_keeps_its_empty_cells(tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import pickle
 import re
 import tempfile
@@ -126,9 +127,9 @@ class ExportTable:
             return value.tzinfo is None
         if isinstance(value, int):
             return -(1 << 63) <= value < 1 << 63
-        return isinstance(value, float | dt.date) or (
-            isinstance(value, bytes) and not self._is_text
-        )
+        if isinstance(value, float):
+            return math.isfinite(value) or not self._is_text
+        return isinstance(value, dt.date) or (isinstance(value, bytes) and not self._is_text)
 
     def _common_type(self, key: str, values: list[Any]) -> type | None:
         kinds = set(map(type, values))

@@ -50,7 +50,7 @@ _Split = tuple[list[list[str]], list[str]]
 def read_csv(file: InputFile, request: Request) -> Table:
     options = request.options
     text = Text(file, options.encoding)
-    if request.wants_only_ids and "\0" in text.sample[:1024]:
+    if request.wants_only_ids and options.format is None and "\0" in text.sample[:1024]:
         raise InputError(f"{file.origin} is not text, .npy or Parquet, so not a file of ids.")
     sample, lines = sample_lines(text.lines())
     delimiter = options.delimiter

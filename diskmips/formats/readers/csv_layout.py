@@ -147,10 +147,8 @@ def _is_title(row: Sequence[str], below: Sequence[Sequence[str]], width: int) ->
     """A line above the table. A row with a missing cell must never pass for one."""
     filled = [cell for cell in row if cell]
     if width == 1 and filled:
-        # Any line could be an id, so it takes a header and numbers below to show a title.
-        is_above_header = _is_numeric(below[-1][0]) and any(
-            id_name_rank(other[0]) in (0, 1) for other in below[:5]
-        )
+        # Any line could be an id, so it takes the header below to show a title.
+        is_above_header = any(id_name_rank(other[0]) in (0, 1) for other in below[:5])
         return filled[0].startswith("sep=") or (is_above_header and " " in " ".join(filled))
     if len(row) == width and not row[0] and all(row[1:]):
         return False  # pandas' header, which has no name above the index.
@@ -211,7 +209,7 @@ def is_id_header(
     wanted, has_id_name = request.options.id_column, any(map(_names_ids, row))
     if wanted is not None and not str(wanted).isdigit():
         return True
-    if is_table and (has_id_name or (len(row) > 1 and not row[0])):
+    if is_table and (has_id_name or (len(row) > 1 and not row[0] and _names_after_index(row))):
         return True
     words = [n for n, cell in enumerate(row) if cell and not re.search("[0-9]", cell)]
     under = [[other[n] for other in below if n < len(other)] for n in words]
@@ -223,12 +221,16 @@ def is_id_header(
     if request.holds is not None and any(map(request.holds, row)):
         return False
     if len(words) < len(row):
-        return above_numbers and bool(below)
+        return above_numbers and bool(below) and not any(map(is_integer, row))
     return (
         request.role == "ids"
         or any(map(is_descriptive_name, row))
         or (above_numbers and (bool(below) or request.id_type == "int"))
     )
+
+
+def _names_after_index(row: Sequence[str]) -> bool:
+    return row[1] == "0" or not any(map(is_integer, row))
 
 
 def _names_ids(cell: str) -> bool:

@@ -14,8 +14,9 @@ from diskmips.formats.options import Request
 from diskmips.formats.readers.csv_files import delimited_table
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.table import SAMPLE_ROWS, Table, empty_table
-from diskmips.formats.text.csv_cells import quoted
+from diskmips.formats.text.csv_cells import quoted, split_cells
 from diskmips.formats.text.decoding import Line
+from diskmips.formats.text.vector_text import is_vector_cell
 from diskmips.items.hints import warn
 
 
@@ -29,13 +30,22 @@ def read_xlsx(file: InputFile, request: Request) -> Table:
     sheets = [sheet for sheet in sheets if next(_lines(sheet, file.origin), None)]
     if not sheets:
         return empty_table(file.origin, "Excel")
+    sheet = next((sheet for sheet in sheets if _has_rows(sheet, file.origin, request)), sheets[0])
     if len(sheets) > 1:
         warn(
-            f"{file.origin} has {len(sheets)} sheets, and only the first, {sheets[0].title!r}, "
-            "is read. To read another, move it to the front."
+            f"{file.origin} has {len(sheets)} sheets, and only {sheet.title!r} is read. "
+            "To read another, move it to the front."
         )
-    table = delimited_table(_lines(sheets[0], file.origin), ",", file.origin, request)
-    return replace(table, kind=f"Excel sheet {sheets[0].title!r}")
+    table = delimited_table(_lines(sheet, file.origin), ",", file.origin, request)
+    return replace(table, kind=f"Excel sheet {sheet.title!r}")
+
+
+def _has_rows(sheet: Any, origin: str, request: Request) -> bool:
+    """As opposed to a cover sheet."""
+    lines = [line for _, line in islice(_lines(sheet, origin), 20)]
+    cells = split_cells(lines[-1], ",")[0]
+    has_vectors = sum(map(bool, cells)) > 1 or any(map(is_vector_cell, cells))
+    return len(lines) > 1 and (has_vectors or not request.wants_vectors)
 
 
 def _lines(sheet: Any, origin: str) -> Iterator[Line]:

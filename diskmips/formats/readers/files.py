@@ -50,6 +50,9 @@ class Files:
                 raise InputError(f"{file.origin} is empty.")
             table = empty_table(file.origin, "text")
             if file.head:
+                if request.role == "lists" and _is_surely_utf8(file.head):
+                    # The encoding that was given may be meant for the queries alone.
+                    request = replace(request, options=replace(request.options, encoding=None))
                 known = detect_format(file, request)
                 if format_named(known.name):
                     request = replace(request, options=replace(request.options, format=known.name))
@@ -98,3 +101,7 @@ def files_source(patterns: Sequence[Any], request: Request) -> Source:
         typed = read_ahead(typed)
     description = f"{len(files):,} files of " * (len(files) > 1) + first.description
     return Source(typed, count, first.dim, description)
+
+
+def _is_surely_utf8(head: bytes) -> bool:
+    return not head.isascii() and "\ufffd" not in head.decode(errors="replace")[:-1]

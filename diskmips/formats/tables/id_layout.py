@@ -55,11 +55,14 @@ class _IdChooser(Chooser):
         own = [n for n in range(len(self.columns)) if n not in self.index]
         vectors = [n for n in own if self.names[n] != "values" and is_vector_name(self.names[n])]
         self.lists = [n for n in own if self.is_id_lists(n) and (n not in vectors or own == [n])]
-        # Floats count under the surest name, so as to be refused as ids.
-        labels = {*self.of_kind(own, "int", "text", "binary"), *self.ids_by_name(own)}
-        self.scalars = sorted(labels - set(self.lists))
-        if len(own) == 1 and not self.lists and not self.index:
-            self.scalars = own
+        # A column named like ids counts whatever it holds, so as to be refused and not overlooked.
+        flat = set(own) - set(self.of_kind(own, "vector")) - set(self.lists)
+        labels = set(self.of_kind(flat, "int", "text", "binary"))
+        labels |= {n for n in flat if id_name_rank(self.names[n]) is not None}
+        labels |= {n for n in flat if len(self.names[n]) > 1 and is_query_name(self.names[n])}
+        if len(self.columns) == 1 or (len(own) == 2 and not self.named):
+            labels |= {n for n in flat if len(own) == 1 or self.columns[n].kind == "float"}
+        self.scalars = sorted(labels)
         others = set(own) - labels - set(self.lists)
         self.is_of_items = bool(self.of_kind(others, "vector") or self.of_kind(others, "float")[1:])
 
@@ -205,7 +208,8 @@ def _is_blank(value: Any) -> bool:
 
 def _holds_integers(column: Column) -> bool:
     """Mostly, so that one bad cell is an error and not a change of meaning."""
-    return 2 * sum(spells_integer(str(value)) for value in column.sample) >= len(column.sample)
+    spellings = (str(value).removesuffix(".0") for value in column.sample)
+    return 2 * sum(map(spells_integer, spellings)) >= len(column.sample)
 
 
 def _counts_rows(column: Column) -> bool:

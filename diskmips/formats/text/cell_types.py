@@ -13,8 +13,8 @@ import msgspec
 
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
-from diskmips.items.batch import Batch, put_back
-from diskmips.items.hints import warn
+from diskmips.items.batch import Batch, Ids, IdType, put_back
+from diskmips.items.hints import hint, warn
 from diskmips.items.ids import convert_ids, spelled_type, spells_integer
 from diskmips.items.metadata import merged_rows, rows_from_columns
 from diskmips.items.vectors import Place
@@ -32,6 +32,11 @@ _LOCAL_DATE = re.compile(
     r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})"
     r"(?:,? ([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AaPp])[Mm])?)?"
 )
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_WHOLE_FLOAT = re.compile(r"(0|-?[1-9][0-9]{0,14})\.0")
 # No leading zeros, and no more digits than a float holds: such cells are codes.
 _FLOAT = r"-?(0|[1-9][0-9]{0,14})(%s[0-9]+)?([eE](\+?0*[0-9]{1,2}|-[0-9]+))?"
 
@@ -102,12 +107,32 @@ def _local_date(day_first: bool, with_time: bool) -> _Spelling:
     return _Spelling("date", convert)
 
 
-_COMMA_FLOAT = _Spelling("number", lambda cell: float(cell.replace(",", ".")), _FLOAT % ",")
+def _float(point: str, thousands: str, **fast: Any) -> _Spelling:
+    """Thousands may be marked only in a number with a fraction: 1,250 could mean either."""
+    marks = f"[{thousands} \xa0\u202f']"
+    grouped = rf"-?[1-9][0-9]{{0,2}}({marks}[0-9]{{3}}){{1,4}}[{point}][0-9]+"
+    return _Spelling(
+        "number",
+        lambda cell: float(re.sub(marks, "", cell).replace(point, ".")),
+        f"{_FLOAT % f'[{point}]'}|{grouped}|-?(inf|Infinity)",
+        **fast,
+    )
+
+
+def _named_month(cell: str) -> dt.date:
+    """31 Jan 2024, 31-Jan-2024 or January 31, 2024."""
+    first, second, year = re.split("[-, ]+", cell.lower())
+    day, name = (first, second) if first.isdigit() else (second, first)
+    month = [name in (known, known[:3]) for known in _MONTHS].index(True)
+    return dt.date(int(year), month + 1, int(day))
+
+
+_COMMA_FLOAT = _float(",", ".")
 _DAY_FIRST = [_local_date(True, False), _local_date(True, True)]
 _MONTH_FIRST = [_local_date(False, False), _local_date(False, True)]
 _SPELLINGS = (
     _Spelling("number", _integer, in_bulk=_json_numbers(int, 1 << 63)),
-    _Spelling("number", float, _FLOAT % r"\.", _json_numbers(float, 1e15)),
+    _float(".", ",", in_bulk=_json_numbers(float, 1e15)),
     _COMMA_FLOAT,
     _Spelling("boolean", _boolean),
     _Spelling("date", lambda cell: dt.date.fromisoformat(cell.replace("/", "-")), _ISO_DATE),
@@ -116,6 +141,7 @@ _SPELLINGS = (
         lambda cell: dt.datetime.fromisoformat(cell.replace("/", "-")),
         f"{_ISO_DATE}([T ]{_TIME})?",
     ),
+    _Spelling("date", _named_month, r"\w{1,9}[- ]\w{1,9}(-|,? )[0-9]{4}"),
     *_DAY_FIRST,
     *_MONTH_FIRST,
 )
@@ -214,6 +240,13 @@ class CellType:
         )
 
 
+def spelled_ids(ids: Ids, id_type: IdType, place: Place) -> Ids:
+    """Ids from text, as that type. pandas writes 7.0 for 7 once a column has had a gap."""
+    if id_type == "int" and isinstance(ids, list) and ids and _WHOLE_FLOAT.fullmatch(ids[0]):
+        ids = [id_[:-2] if _WHOLE_FLOAT.fullmatch(id_) else id_ for id_ in ids]
+    return convert_ids(ids, id_type, place)
+
+
 def with_settled_types(
     batches: Iterator[Batch], request: Request, reread: Callable[[], Iterator[Batch]] | None = None
 ) -> Iterator[Batch]:
@@ -253,7 +286,12 @@ class _Types:
         if not isinstance(batch, TextBatch):
             return
         is_open = self._id_type is None or self._ids_are_open
-        if is_open and batch.ids is not None and not batch.typed_ids:
+        if is_open and isinstance(batch.ids, list) and not batch.typed_ids:
+            if self._id_type is None and all(map(_WHOLE_FLOAT.fullmatch, batch.ids)):
+                warn(
+                    f"The ids in {batch.origin} are written like {batch.ids[0]}, and are kept as "
+                    f"strings. For integers, pass {hint('id_type', 'int')}."
+                )
             self._id_type = spelled_type(batch.ids)
             self._ids_are_open = self._id_type == "int"
         for name in batch.cells:
@@ -270,7 +308,7 @@ class _Types:
             self._id_type = spelled_type(batch.ids)
         ids, metadata = batch.ids, batch.metadata
         if ids is not None and self._id_type is not None and not batch.typed_ids:
-            ids = convert_ids(ids, self._id_type, batch.place)
+            ids = spelled_ids(ids, self._id_type, batch.place)
         for name in batch.cells.keys() - self._columns.keys():
             self._observe_column(name, batch)
         if batch.cells:

@@ -1,7 +1,7 @@
 """Measure how fast each format is read, and the peak memory of a build from a large file.
 
-python tools/bench_formats.py speed     100 MB of each text format
-python tools/bench_formats.py memory    a 2 GB Parquet file and a 1 GB GloVe file, memory="256MiB"
+python -m tools.bench.formats speed     each text format, and tables of 100 metadata columns
+python -m tools.bench.formats memory    a 2 GB Parquet file and a 1 GB GloVe file, memory="256MiB"
 """
 
 from __future__ import annotations
@@ -17,11 +17,13 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from diskmips.formats.sources import open_source
 
-SCRATCH = Path(__file__).resolve().parent.parent / ".cache"
+from . import CACHE
+
 DIM = 100
 DISTINCT_ROWS = 20_000
 BUDGET_MIB = 256
@@ -35,6 +37,8 @@ TEXT_FORMATS = {
     "savetxt.txt": ("", "{1}\n", "%.18e "),
     "rows.jsonl": ("", '{{"id": {0}, "embedding": [{1}]}}\n', "%r, "),
     "short-numbers.jsonl": ("", '{{"id": {0}, "embedding": [{1}]}}\n', "%.5f,"),
+    "map.json": ("{", '"w{0}": [{1}],\n', "%r, "),
+    "wrapped.json": ('{"data": [', '{{"id": {0}, "embedding": [{1}]}},\n', "%r, "),
     "array.json": ("[", '{{"id": {0}, "embedding": [{1}]}},\n', "%r, "),
 }
 
@@ -56,8 +60,22 @@ def write_text(path: Path, size: float) -> None:
     with path.open("w") as file:
         file.write(header)
         file.writelines(row.format(n, texts[n % DISTINCT_ROWS]) for n in range(count))
-        if header == "[":
-            file.write(row.format(count, texts[0]).rstrip(",\n") + "]")
+        if closing := {"[": "]", "{": "}", '{"data": [': "]}"}.get(header):
+            file.write(row.format(count, texts[0]).rstrip(",\n") + closing)
+
+
+def write_described(path: Path, size: float) -> None:
+    """A short vector, and 100 columns of metadata: 50 of counts and 50 of prices."""
+    rng, count = np.random.default_rng(0), int(size / 720)
+    columns = {"id": np.arange(count)}
+    for number in range(50):
+        columns[f"count_{number}_a"] = rng.integers(100_000, size=count)
+        columns[f"price_{number}_a"] = rng.uniform(0, 1000, count).round(2)
+    vectors = rng.normal(size=(count, 8)).round(5).tolist()
+    if path.suffix == ".csv":
+        pyarrow.csv.write_csv(pa.table(columns | {"embedding": list(map(str, vectors))}), path)
+    else:
+        pq.write_table(pa.table(columns | {"embedding": vectors}), path)
 
 
 def write_parquet(path: Path, size: float) -> None:
@@ -72,10 +90,10 @@ def write_parquet(path: Path, size: float) -> None:
             writer.write_table(pa.table([np.arange(group_rows) + start, vectors], schema=schema))
 
 
-def measure_speed(folder: Path) -> None:
-    for name in TEXT_FORMATS:
+def measure_speed(folder: Path, size: float) -> None:
+    for name in [*TEXT_FORMATS, "described.csv", "described.parquet"]:
         path = folder / name
-        write_text(path, 100e6)
+        (write_text if name in TEXT_FORMATS else write_described)(path, size)
         seconds = []
         for _ in range(3):
             # Processor time: the file is cached, and other work on the machine must not count.
@@ -117,11 +135,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("measure", choices=["speed", "memory"])
-    measure = parser.parse_args().measure
-    SCRATCH.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
-        if measure == "speed":
-            measure_speed(Path(folder))
+    parser.add_argument("--megabytes", type=float, default=100, help="of each file, for speed")
+    options = parser.parse_args()
+    CACHE.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+        if options.measure == "speed":
+            measure_speed(Path(folder), options.megabytes * 1e6)
         else:
             measure_build(Path(folder) / "items.parquet", write_parquet, 2e9)
             measure_build(Path(folder) / "glove.txt", write_text, 1e9)
