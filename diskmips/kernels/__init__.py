@@ -38,7 +38,8 @@ def select_kernel(name: str | None = None) -> Kernel:
 def _warn_of_slow_path() -> None:
     warnings.warn(
         "diskmips was installed without its C extension, so it runs the slow NumPy path. "
-        "Install a C compiler and reinstall diskmips to get the fast one.",
+        "Install GCC 8 or later, or Clang, with Python's headers, and reinstall diskmips. "
+        "pip install -v shows why the build failed.",
         RuntimeWarning,
         stacklevel=2,
     )

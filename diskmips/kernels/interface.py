@@ -23,7 +23,7 @@ SKETCH_STEP = 0.335
 DIRECTORY = np.dtype([("offset", "<u8"), ("count", "<u4"), ("first_row", "<u4")])
 
 # The columns of Found.stats.
-COUNT, PROBED, RERANKED, LATE, HIDDEN = range(5)
+COUNT, PROBED, RERANKED, UNSETTLED = range(STATS := 4)
 
 
 def width_of(dim: int) -> int:
@@ -115,14 +115,20 @@ class HashOrder:
 
 
 class Plan(NamedTuple):
-    """Items to score, for each segment or for all together; None is an exact search."""
+    """Where a search starts and when it ends. With no budgets it is exact."""
 
     budgets: Array | None = None
+    """Items to score at first, for all segments together or, with sketches, for each."""
     slack: float = 0.0
     """How many standard errors below the k-th best a sketch may be and still be reranked."""
-    mark_late: bool = False
-    usual_score: float = -np.inf
-    """For a unit query. A k-th score below it is reported as if a hit had been hidden."""
+    recall: float = 0.0
+    """The search goes on until it judges this to be met. With 0, only until it has k hits."""
+    slopes: Array | None = None
+    """For each budget, how steeply the calibrated recall rises with the probe."""
+    witnesses: int = 0
+    """How many of its best items a query watches when it is judged alone; at least k."""
+    limit: float = np.inf
+    """A query that needs more items than this is left unsettled."""
 
 
 class Exclusions(NamedTuple):
@@ -140,19 +146,23 @@ class Exclusions(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A row a query. Spare slots hold label -1 and score -inf.
-
-    Of the stats, LATE counts the hits from the second half of the plan, and HIDDEN says whether
-    an item that a filter took out would have been a hit.
-    """
+    """A row a query. Spare slots hold label -1 and score -inf."""
 
     labels: Array
     scores: Array
     stats: Array
 
+    def take_up(self, places: Array, better: Found) -> None:
+        """Replaces those queries' hits, and adds up the work."""
+        better.stats[:, PROBED : RERANKED + 1] += self.stats[places, PROBED : RERANKED + 1]
+        for whole, part in zip(self, better, strict=True):
+            whole[places] = part
+
 
 def empty_found(count: int, k: int) -> Found:
-    return Found(np.full((count, k), -1), np.full((count, k), -np.inf), np.zeros((count, 5), "i8"))
+    return Found(
+        np.full((count, k), -1), np.full((count, k), -np.inf), np.zeros((count, STATS), "i8")
+    )
 
 
 class Sketches(NamedTuple):

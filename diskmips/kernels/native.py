@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from diskmips.kernels.interface import (
+    STATS,
     Array,
     Exclusions,
     Found,
@@ -50,7 +51,9 @@ class NativeView:
         codes: Array | None = None,
     ) -> Found:
         shape = (len(queries), k)
-        found = Found(np.empty(shape, np.int64), np.empty(shape), np.empty((shape[0], 5), np.int64))
+        found = Found(
+            np.empty(shape, np.int64), np.empty(shape), np.empty((shape[0], STATS), np.int64)
+        )
         spans, excluded = exclusions or (None, None)
         fault = _native.search(
             self._capsule, queries, k, *plan, min_score, codes, spans, excluded, threads, *found
@@ -60,7 +63,7 @@ class NativeView:
         return found
 
     def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
-        found = np.empty(k, _INT64), np.empty(k), np.empty(5, _INT64)
+        found = np.empty(k, _INT64), np.empty(k), np.empty(STATS, _INT64)
         fault = _native.search(
             self._capsule, query, k, *plan, _NO_FLOOR, None, None, None, 1, *found
         )

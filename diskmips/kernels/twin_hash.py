@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diskmips.items.bits import bit_counts
+from diskmips.kernels import twin_judge as judge
 from diskmips.kernels.interface import Array, HashOrder, KernelFault, Plan, Problem, SegmentArrays
-from diskmips.kernels.twin_plan import Probed, budget_groups, check_extent, is_live, runs
+from diskmips.kernels.twin_plan import check_extent, is_live, runs
+from diskmips.kernels.twin_top import Top
 
 
 class _Buckets:
@@ -48,24 +51,25 @@ class _Buckets:
         if self._order.hash_bits == 4:
             differing |= differing >> 2
             differing = (differing | differing >> 1) & 0x1111111111111111
-        return self._ranks[self._first_cells + np.bitwise_count(differing).sum(axis=1, dtype=int)]
+        return self._ranks[self._first_cells + bit_counts(differing).sum(axis=1, dtype=int)]
 
 
 class _Walk(NamedTuple):
-    """Each item once, in probing order."""
+    """Each live item once, in probing order."""
 
     places: Array
     rows: Array
     before: Array
     """The live items before its bucket, or 0 if the bucket is required."""
-    reached: Array
-    """The live items up to itself."""
+    buckets: Array
+    """Its bucket's place among those that hold a live item."""
 
 
 class HashPlanner:
     def __init__(self, segments: Sequence[SegmentArrays], order: HashOrder) -> None:
         self._segments, self._order = segments, order
         self._buckets = [_Buckets(segment, place, order) for place, segment in enumerate(segments)]
+        self._live = sum(int(is_live(s, np.arange(len(s.vectors))).sum()) for s in segments)
 
     def _walks(self, places: list[int], codes: Array, entries: int) -> Iterator[_Walk]:
         """Ever longer starts of the order. The first has that many entries; the last has all."""
@@ -97,17 +101,47 @@ class HashPlanner:
         item_ranks, places, rows, live, opens = (column[merged] for column in columns)
         reached = np.cumsum(live)
         before = np.maximum.accumulate((reached - live) * opens)
-        return _Walk(places, rows, before * (item_ranks >= self._order.required), reached)
+        buckets = np.cumsum(np.diff(before[live], prepend=-1) != 0) - 1
+        before *= item_ranks >= self._order.required
+        return _Walk(places[live], rows[live], before[live], buckets)
 
-    def probe(self, codes: Array, plan: Plan) -> Iterator[Probed]:
-        for group, budget in budget_groups(plan, len(self._segments)):
-            for walk in self._walks(group, codes, budget):
-                if walk.reached[-1] >= budget:
-                    break
-            for place in group:
-                taken = (walk.places == place) & (walk.before < budget)
-                has_late = plan.mark_late and budget <= len(self._segments[place].vectors)
-                yield Probed(place, walk.rows[taken], (2 * walk.reached[taken] > budget) & has_late)
+    def search(self, top: Top, codes: Array, plan: Plan) -> None:
+        assert plan.budgets is not None
+        budgets, peaks = plan.budgets.tolist(), np.empty(0)
+        walks = self._walks(list(range(len(self._segments))), codes, budgets[0])
+        walk = next(walks)
+        while True:
+            while len(walk.rows) < budgets[0] and (longer := next(walks, None)):
+                walk = longer
+            new = np.arange(top.probed, np.searchsorted(walk.before, budgets[0]))
+            opened = walk.buckets[new].max(initial=len(peaks) - 1) + 1 - len(peaks)
+            peaks = np.append(peaks, np.full(opened, -np.inf))
+            for place in np.unique(walk.places[new]).tolist():
+                own = new[walk.places[new] == place]
+                np.maximum.at(peaks, walk.buckets[own], top.consider(place, walk.rows[own]))
+            top.reranked = top.probed = top.probed + len(new)
+            if top.probed == self._live or not self._goes_on(top, plan, peaks, budgets):
+                return
+            if budgets[0] > plan.limit:
+                top.unsettled = True
+                return
+
+    def _goes_on(self, top: Top, plan: Plan, peaks: Array, budgets: list[int]) -> bool:
+        if not (plan.recall and top.norm):
+            budgets[0] = 2 * top.probed
+            return len(top.keys) < top.k and top.probed < top.k + len(top.excluded)
+        assert plan.slopes is not None
+        estimate = judge.estimate_blind(top.probed)
+        best = np.argsort(-peaks, kind="stable")[: plan.witnesses]
+        if len(best) == plan.witnesses and (last := peaks[best[-1]]) >= 0:
+            places = np.where(peaks[best] > last, best, (peaks == last).argmax())
+            late = int(np.sum(places >= len(peaks) // 2))
+            tally = judge.Tally(0, late, 0, 0, len(peaks), top.probed)
+            estimate = judge.estimate_alone(
+                plan.recall, plan.slopes[0], tally, len(best), peaks, last, len(best),
+                top.probed / self._live,
+            )  # fmt: skip
+        return judge.raise_budgets(plan.recall, [estimate], budgets, pooled=False)
 
     def locate(self, codes: Array, rows: Array) -> Array:
         count = len(self._segments[0].vectors)

@@ -1,17 +1,18 @@
-"""NumPy twin of the learned planner and scan: which buckets a query visits, and their sketches."""
+"""NumPy twin of the learned planner and scan: the order of a query's buckets, and sketches."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from diskmips.items.bits import bit_counts
 from diskmips.kernels.interface import (
     SKETCH_ERROR,
+    SKETCH_STEP,
     Array,
     KernelFault,
-    Plan,
     Problem,
     SegmentArrays,
     block_bytes,
@@ -21,14 +22,34 @@ from diskmips.kernels.interface import (
 from diskmips.kernels.twin_transform import quantize, rotate, unpack_sketches
 
 
-class Probed(NamedTuple):
-    """Rows that a plan reached, live or not. Sketches add an estimate ± error of each score."""
+class Order(NamedTuple):
+    """The buckets that share a budget and hold qualifying items, in descending order of ŝ."""
 
-    segment: int
+    places: Array
+    buckets: Array
+    estimates: Array
+    bases: Array
+    """The query's score for the centroid."""
+    ends: Array
+    """The qualifying items up to and in each bucket."""
+
+
+class Sketched(NamedTuple):
+    """The qualifying rows of some buckets, with an estimate ± error of each score."""
+
     rows: Array
-    late: Array
-    estimates: Array | None = None
-    errors: Array | None = None
+    owners: Array
+    """Which of those buckets holds each row."""
+    estimates: Array
+    errors: Array
+    unusual_errors: Array
+    """By how much each sketch's error exceeds the usual one of its bucket."""
+
+
+class RoundedQuery(NamedTuple):
+    levels: Array
+    step: float
+    norm: float
 
 
 def is_live(segment: SegmentArrays, rows: Array) -> Array:
@@ -44,12 +65,20 @@ def runs(starts: Array, counts: Array) -> Array:
     return np.repeat(starts.astype(np.int64) - before, counts) + np.arange(counts.sum())
 
 
-def budget_groups(plan: Plan, segments: int) -> Iterator[tuple[list[int], int]]:
-    """Each budget, after the places of the segments that share it."""
-    assert plan.budgets is not None
-    places = list(range(segments))
-    groups = [places] if len(plan.budgets) == 1 else [[place] for place in places]
-    return zip(groups, plan.budgets.tolist(), strict=True)
+def live_counts(segment: SegmentArrays) -> Array:
+    """The qualifying items in each learned bucket."""
+    counts = segment.directory["count"].astype(np.int64)
+    if segment.live is None:
+        return counts
+    starts = segment.directory["first_row"].astype(np.int64)
+    bits = np.append(segment.live, np.uint8(0))
+    before = np.concatenate([[0], np.cumsum(bit_counts(bits), dtype=np.int64)])
+
+    def live_before(rows: Array) -> Array:
+        lower_bits = bits[rows >> 3] & ((1 << (rows & 7)) - 1).astype(np.uint8)
+        return before[rows >> 3] + bit_counts(lower_bits)
+
+    return live_before(starts + counts) - live_before(starts)
 
 
 def check_extent(segment: SegmentArrays, place: int, offsets: Array, sizes: Array) -> None:
@@ -79,50 +108,31 @@ class SketchPlanner:
         assert segment.statistics is not None and segment.centre is not None
         if not np.all(np.abs(np.append(segment.statistics, segment.centre)) < 1e6):
             raise KernelFault(Problem.CENTROID, place)
-        if segment.live is None:
-            return counts
-        before = np.concatenate([[0], np.cumsum(np.unpackbits(segment.live, bitorder="little"))])
-        return (before[starts + counts] - before[starts]).astype(np.int64)
+        return live_counts(segment)
 
-    def probe(self, query: Array, plan: Plan) -> Iterator[Probed]:
+    def rounded(self, query: Array) -> RoundedQuery:
         norm = float(np.linalg.norm(query))
         (levels,), (step,) = quantize(rotate(query[None] / (norm or 1), self._signs), 127)
-        levels, step = levels.astype(np.float32), float(step) * norm
-        bases, estimates = [], []
-        for segment, centroids in zip(self._segments, self._centroids, strict=True):
+        return RoundedQuery(levels.astype(np.float32), float(step) * norm, norm)
+
+    def order(self, query: Array, rounded: RoundedQuery, places: Iterable[int]) -> Order:
+        parts = []
+        for place in places:
+            segment, buckets = self._segments[place], np.flatnonzero(self._weights[place])
             assert segment.statistics is not None
             steps, spreads, _ = segment.statistics.astype(np.float64)
-            dots = centroids @ levels
-            bases.append((dots * steps * step + query @ segment.centre) / segment.scale)
-            estimates.append(bases[-1] + segment.optimism * spreads * (norm or 1) / segment.scale)
+            dots = self._centroids[place] @ rounded.levels
+            bases = (dots * steps * rounded.step + query @ segment.centre) / segment.scale
+            estimates = bases + segment.optimism * spreads * (rounded.norm or 1) / segment.scale
+            own = (column[buckets] for column in (estimates, bases, self._weights[place]))
+            parts.append((np.full(len(buckets), place), buckets, *own))
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        ranked = np.argsort(-columns[2], kind="stable")
+        owners, buckets, estimates, bases, weights = (column[ranked] for column in columns)
+        return Order(owners, buckets, estimates, bases, np.cumsum(weights))
 
-        for group, budget in budget_groups(plan, len(self._segments)):
-            weights = np.concatenate([self._weights[place] for place in group])
-            order = np.argsort(-np.concatenate([estimates[p] for p in group]), kind="stable")
-            ends = np.empty_like(weights)
-            ends[order] = np.cumsum(weights[order])
-            taken = (weights > 0) & (ends - weights < budget)
-            late = (2 * ends >= budget) & (plan.mark_late and weights.sum() >= budget)
-            first = 0
-            for place in group:
-                buckets = np.flatnonzero(taken[first : first + len(bases[place])])
-                if len(buckets):
-                    query_parts = levels, step, norm
-                    yield self._scan(
-                        place, buckets, bases[place][buckets], late[first + buckets], *query_parts
-                    )
-                first += len(bases[place])
-
-    def _scan(
-        self,
-        place: int,
-        buckets: Array,
-        bases: Array,
-        late: Array,
-        levels: Array,
-        step: float,
-        norm: float,
-    ) -> Probed:
+    def scan(self, place: int, buckets: Array, bases: Array, rounded: RoundedQuery) -> Sketched:
+        levels, step, norm = rounded
         segment = self._segments[place]
         assert segment.statistics is not None
         entries = segment.directory[buckets]
@@ -134,11 +144,14 @@ class SketchPlanner:
         slots = runs((np.cumsum(blocks) - blocks) * 16, counts)
         dots = (codes.astype(np.float32) @ levels)[slots] - 7.5 * levels.sum()
         factors = factors[slots].astype(np.float64) / segment.scale
-        lengths = segment.statistics[2, buckets].astype(np.float64) / segment.scale
-        return Probed(
-            place,
-            runs(entries["first_row"], counts),
-            np.repeat(late, counts),
-            np.repeat(bases, counts) + factors * step * dots,
-            np.repeat(lengths * step / 12**0.5, counts) + factors * SKETCH_ERROR * norm,
+        rows, owners = runs(entries["first_row"], counts), np.repeat(np.arange(len(counts)), counts)
+        _, spreads, lengths = segment.statistics[:, buckets[owners]].astype(float) / segment.scale
+        columns = (
+            rows,
+            owners,
+            bases[owners] + factors * step * dots,
+            lengths * step / 12**0.5 + factors * SKETCH_ERROR * norm,
+            (factors - SKETCH_STEP * spreads) * SKETCH_ERROR * norm,
         )
+        live = is_live(segment, rows)
+        return Sketched(*(column[live] for column in columns))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
+from diskmips.query.cores import usable_cores
 
 DEFAULT_RECALL = 0.95
 _MOST_THREADS = 1024
@@ -48,9 +49,7 @@ def _number(name: str, value: Any) -> float:
 def thread_count(threads: Any) -> int:
     if threads is not None:
         return min(whole_number("threads", threads), _MOST_THREADS)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores()
 
 
 def check_request(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from diskmips.items.ids import as_ids
 from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import (
     COUNT,
-    HIDDEN,
     Array,
     Exclusions,
     Found,
@@ -24,11 +22,13 @@ from diskmips.kernels.interface import (
 )
 from diskmips.query.conditions import Condition, parse_where
 from diskmips.query.engine import Coding
-from diskmips.query.exclusions import Excluded
+from diskmips.query.exclusions import IdLists
 from diskmips.query.hits import Hits
+from diskmips.query.labels import Labels
 from diskmips.query.planner import Planner, Shortcut
 from diskmips.query.request import Request
 from diskmips.query.selection import select_rows
+from diskmips.query.thresholds import Matches
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage.snapshot import Snapshot
 
@@ -36,7 +36,7 @@ _FLOAT32 = np.dtype(np.float32)
 _KEPT_FILTERS, _KEPT_SHORTCUTS = 8, 256
 # A k beyond the index's size only adds spare slots. Past this many they are left off.
 _WIDEST_PADDING = 1 << 16
-_FIRST_K = 16
+_SLOTS_A_BATCH = 1 << 20
 
 
 class Searcher:
@@ -45,14 +45,12 @@ class Searcher:
         manifest = snapshot.manifest
         self._dim, self._id_type = manifest.dim, manifest.id_type
         self._cosine = manifest.metric == "cosine"
+        # A unit vector's product with itself is 1 only to within the rounding of both.
+        self._cosine_rounding = float(np.finfo(manifest.dtype).eps) / 2 + float(np.finfo("f4").eps)
         self._takes_raw = not self._cosine and self._coding.hasher is None
         self._planners: dict[tuple[Condition, ...], Planner] = {}
         self._shortcuts: dict[Request, Shortcut | None] = {}
-        # A string id's label is its item's place among all segments, in order of arrival.
-        self._first_labels = [record.first_id or 0 for record in manifest.segments]
-        if self._id_type == "str":
-            counts = [record.count for record in manifest.segments]
-            self._first_labels = [0, *itertools.accumulate(counts)][:-1]
+        self._labels = Labels(snapshot)
 
     def search(self, queries: Any, request: Request, exclude: Any, allow: Any, where: Any) -> Hits:
         vectors = self._checked(queries)
@@ -66,9 +64,9 @@ class Searcher:
         planner, excluded = self._filtered(exclude, allow, where)
         exclusions = None
         if excluded:
-            exclusions = excluded.for_all(len(vectors), self._labels_of)
+            exclusions = excluded.for_all(len(vectors), self._labels.of_ids)
         try:
-            labels, scores, stats = self._found(planner, vectors, request, exclusions)
+            ((labels, scores, stats),) = self._found(planner, vectors, request, exclusions)
         except InputError:
             as_vectors(vectors, "the queries")  # Says more about a NaN than the kernel does.
             raise
@@ -76,7 +74,7 @@ class Searcher:
             return self._batch_hits(Found(labels, scores, stats), request.k)
         stats = stats[0]
         count = stats[COUNT]
-        return Hits(self._ids_of(labels[0, :count]), scores[0, :count], stats)
+        return Hits(self._labels.ids(labels[0, :count]), scores[0, :count], stats)
 
     def _by_shortcut(self, query: Array, request: Request) -> Hits | None:
         """The general path costs more than a small search. None sends the query down it."""
@@ -93,9 +91,9 @@ class Searcher:
             labels, scores, stats = shortcut(query)
         except KernelFault:
             return None
-        if stats[HIDDEN] or stats[COUNT] < len(labels):
-            return None
-        return Hits(self._ids_of(labels), scores, stats)
+        if self._cosine:
+            self._round_cosines(scores)
+        return Hits(self._labels.ids(labels), scores, stats)
 
     def search_batches(
         self, source: Source, request: Request, exclude: Any, allow: Any, where: Any
@@ -104,7 +102,7 @@ class Searcher:
 
         def answers() -> Iterator[Hits]:
             start = 0
-            size = max(1, (1 << 20) // (request.k or 1024))
+            size = max(1, _SLOTS_A_BATCH // (request.k or 1024))
             for batch in source.batches:
                 self.snapshot.manifest.check_dimension(batch.vectors.shape[1], batch.origin)
                 for first in range(0, len(batch.vectors), size):
@@ -114,13 +112,16 @@ class Searcher:
                     if excluded:
                         excluded.check_count(start + len(vectors), complete=False)
                         exclusions = excluded.for_queries(
-                            start, len(vectors), names, self._labels_of
+                            start, len(vectors), names, self._labels.of_ids
                         )
-                    found = self._found(planner, vectors, request, exclusions)
-                    hits = self._batch_hits(found, request.k)
-                    hits.query_ids = np.arange(start, start + len(hits)) if names is None else names
-                    start += len(vectors)
-                    yield hits
+                    done = 0
+                    for found in self._found(planner, vectors, request, exclusions, _SLOTS_A_BATCH):
+                        hits = self._batch_hits(found, request.k)
+                        rows = np.arange(start + done, start + done + len(hits))
+                        hits.query_ids = rows if names is None else names[done : done + len(hits)]
+                        done += len(hits)
+                        yield hits
+                    start += done
             if excluded:
                 excluded.check_count(start)
 
@@ -144,11 +145,9 @@ class Searcher:
             vectors = directions_of(vectors)
         return vectors[0] if len(vectors) == 1 and np.ndim(queries) == 1 else vectors
 
-    def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, Excluded | None]:
-        # An empty index has no columns to check the conditions against, and no hits either way.
-        moot = where is None or not self.snapshot.count
-        conditions = () if moot else parse_where(where, self.snapshot.columns)
-        excluded = None if exclude is None else Excluded(exclude, self._id_type)
+    def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, IdLists | None]:
+        conditions = () if where is None else parse_where(where, self.snapshot.columns)
+        excluded = None if exclude is None else IdLists(exclude, self._id_type, "exclude")
         masked = None
         if (
             excluded
@@ -174,56 +173,46 @@ class Searcher:
         masked: Ids | None = None,
     ) -> Planner:
         selection = select_rows(self.snapshot, conditions, allowed, masked)
-        return Planner(self._coding, self.snapshot.segments, selection, self._first_labels)
+        return Planner(self._coding, self.snapshot.segments, selection, self._labels.firsts)
 
     def _found(
-        self, planner: Planner, vectors: Array, request: Request, exclusions: Exclusions | None
-    ) -> Found:
+        self,
+        planner: Planner,
+        vectors: Array,
+        request: Request,
+        exclusions: Exclusions | None,
+        slots: int | None = None,
+    ) -> Iterator[Found]:
+        """The hits of all the queries at once, or with `slots` in runs of about that size."""
         most = planner.qualifying if request.k is None else min(request.k, planner.qualifying)
         if not most:
             as_vectors(vectors, "the queries")
+        if self._cosine and 1 - self._cosine_rounding < request.min_score <= 1:
+            request = request._replace(min_score=1 - self._cosine_rounding)
+        elif self._cosine and (request.min_score > 1 or -np.inf < request.min_score <= -1):
+            request = request._replace(min_score=2 * request.min_score)
+        parts: Iterable[Found]
         if request.min_score == -np.inf:
-            return planner.search(vectors, most, request, exclusions)
-        # A threshold's hits are a top k of unknown k, so k grows until some slots stay empty.
-        k = min(_FIRST_K, most)
-        found = planner.search(vectors, k, request, exclusions)
-        while k < most and len(full := np.flatnonzero(found.stats[:, COUNT] == k)):
-            k = min(4 * k, most)
-            own = exclusions and exclusions.of_queries(full)
-            found = _widened(found, k)
-            for whole, part in zip(
-                found, planner.search(vectors[full], k, request, own), strict=True
-            ):
-                whole[full] = part
-        return found
+            parts = [planner.search(vectors, most, request, exclusions)]
+        else:
+            matches = Matches(planner, vectors, most, request, exclusions)
+            parts = matches.in_pieces(slots) if slots else [matches.found()]
+        for found in parts:
+            if self._cosine:
+                self._round_cosines(found.scores)
+            yield found
+
+    def _round_cosines(self, scores: Array) -> None:
+        """Keeps them within ±1, and gives an exact copy of the query exactly 1."""
+        scores[scores >= 1 - self._cosine_rounding] = 1
+        np.maximum(scores, -1, out=scores, where=scores > -np.inf)
 
     def _batch_hits(self, found: Found, k: int | None) -> Hits:
         if k is None or k > max(self.snapshot.count, _WIDEST_PADDING):
             k = int(found.stats[:, COUNT].max(initial=0))
         if k != found.scores.shape[1]:
             found = _widened(found, k)
-        return Hits(self._ids_of(found.labels), found.scores, found.stats)
-
-    def _labels_of(self, ids: Ids) -> Array:
-        """An unknown string gets -1, which no item with a string id has."""
-        if not isinstance(ids, list):
-            return ids
-        labels = np.full(len(ids), -1)
-        for segment, places, ordinals, _ in self.snapshot.locate(ids):
-            labels[places] = self._first_labels[self.snapshot.segments.index(segment)] + ordinals
-        return labels
-
-    def _ids_of(self, labels: Array) -> Array:
-        if self._id_type != "str":
-            return labels
-        distinct, inverse = np.unique(labels, return_inverse=True)
-        ids = np.full(len(distinct), None, object)
-        bounds = [*np.searchsorted(distinct, self._first_labels).tolist(), len(distinct)]
-        for place, (start, stop) in enumerate(itertools.pairwise(bounds)):
-            if start < stop:
-                ordinals = distinct[start:stop] - self._first_labels[place]
-                ids[start:stop] = self.snapshot.segments[place].ids.take(ordinals)
-        return ids[inverse].reshape(labels.shape)
+        return Hits(self._labels.ids(found.labels), found.scores, found.stats)
 
 
 def _widened(found: Found, k: int) -> Found:

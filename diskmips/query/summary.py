@@ -70,7 +70,9 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
 
 def _probe(snapshot: Snapshot, k: int, recall: float) -> int:
     return sum(
-        min(record.live, Curve(**record.curve).probe(k, recall)) if record.curve else record.live
+        min(record.live, Curve.stored(record.curve).probe(k, recall))
+        if record.curve
+        else record.live
         for record in snapshot.manifest.segments
     )
 

@@ -22,7 +22,7 @@ def transform_items(scheme: HashScheme, vectors: Array, largest_norms: Array) ->
     scaled, tail = points[:, :dim], points[:, dim:]
     bound = scheme.U if isinstance(scheme, L2ALSH | SignALSH) else 1.0
     np.multiply(vectors, bound / np.where(largest_norms > 0, largest_norms, 1)[:, None], out=scaled)
-    squared = np.vecdot(scaled, scaled)[:, None]
+    squared = np.einsum("ij,ij->i", scaled, scaled)[:, None]
     if isinstance(scheme, L2ALSH | SignALSH):
         powers = squared ** (2 ** np.arange(scheme.m))
         tail[:] = powers if isinstance(scheme, L2ALSH) else 0.5 - powers
@@ -37,7 +37,7 @@ def transform_queries(scheme: HashScheme, queries: Array) -> Array:
     points = np.full((count, dim + _appended(scheme)), 0.5 if isinstance(scheme, L2ALSH) else 0.0)
     unit = points[:, :dim]
     unit[:] = queries
-    unit /= np.sqrt(np.vecdot(unit, unit) + 1e-300)[:, None]
+    unit /= np.sqrt(np.einsum("ij,ij->i", unit, unit) + 1e-300)[:, None]
     return points
 
 

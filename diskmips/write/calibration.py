@@ -1,5 +1,7 @@
 """Measures how much of a segment a query has to probe for each recall and each k.
 
+A search starts from that, and then judges its own progress. Only live items count.
+
 A full scan gives the sample queries' true hits. Where those lie in the probing order then gives
 the recall of every budget at once.
 """
@@ -52,11 +54,12 @@ def calibrate(
 ) -> SegmentRecord:
     """The segment's record with its optimism and curve. `snapshot` holds the other segments."""
     record = segment.record
-    if record.count <= SCANNED_WHOLE or not settings.calibrated:
+    if record.live <= SCANNED_WHOLE or not settings.calibrated:
         return record
-    ks = [k for k in KS if k <= record.count // 20]
+    ks = [k for k in KS if k <= record.live // 20]
+    arrays = replace(segment.arrays, live=~segment.deletions.bitmap() if record.deleted else None)
     samples = draw_samples(segment, snapshot, settings.memory)
-    engine = Engine(coding, [segment], [segment.arrays])
+    engine = Engine(coding, [segment], [arrays])
     total = sum(len(sample.queries) + len(_deep_part(sample).queries) for sample in samples)
     with stage(settings.progress, "Calibrating", total, "queries") as advance:
 
@@ -67,7 +70,7 @@ def calibrate(
         shallow += [truth_of(blended(t.sample), _SHALLOW_K) for t in shallow if t.finds_copies]
         deep = [truth_of(_deep_part(truth.sample), ks[-1]) for truth in shallow]
 
-    router = None if coding.signs is None else Router(segment, coding.signs, settings.batch_bytes)
+    router = None if coding.signs is None else Router(arrays, coding.signs, settings.batch_bytes)
     if router:
         held = _OPTIMISM_QUERIES
         record = replace(
@@ -78,7 +81,7 @@ def calibrate(
 
     def measure(truth: Truth, own_ks: list[int]) -> list[Array]:
         if router:
-            positions = router.positions(truth, [record.optimism])[0]
+            positions = router.positions(truth.sample.queries, truth.rows, [record.optimism])[0]
         else:
             positions = engine.locate(truth.sample.queries, truth.rows, settings.threads)
         errors = router.sketch_errors(truth.rows) if router else None
@@ -94,12 +97,8 @@ def calibrate(
         axis=0,
     )
     probes = np.maximum.accumulate(efforts[:, 0], axis=1)
-    least = [
-        min(float(truth.scores[:, k - 1].min()) for truth in (deep if k > _SHALLOW_K else shallow))
-        for k in ks
-    ]
-    curve = Curve(ks, list(TARGETS), probes.astype(int).tolist(), efforts[:, 1].tolist(), least)
-    return replace(record, curve=asdict(curve))
+    curve = Curve(ks, list(TARGETS), probes.astype(int).tolist(), efforts[:, 1].tolist())
+    return replace(record, curve={**asdict(curve), "least_scores": [0.0] * len(ks)})
 
 
 def _deep_part(sample: Sample) -> Sample:

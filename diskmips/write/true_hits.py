@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diskmips.items.bits import bit_counts
 from diskmips.kernels.interface import Array, Exclusions, Plan
 from diskmips.progress import Advance
 from diskmips.query.engine import Engine
@@ -62,24 +63,41 @@ def _item_sample(vectors: Array, own: Array | None = None) -> Sample:
     return Sample(directions_of(vectors[telling]), None if own is None else own[telling])
 
 
+def _live_rows(segment: Segment, places: Array) -> Array:
+    """The rows that have those places among the live ones."""
+    if not segment.record.deleted:
+        return places
+    bitmap = ~segment.deletions.bitmap()
+    counts = bit_counts(bitmap)
+    ends = np.cumsum(counts, dtype=np.int64)
+    holders = np.searchsorted(ends, places, side="right")
+    bits = np.unpackbits(bitmap[holders, None], axis=1, bitorder="little")
+    within = places - ends[holders] + counts[holders]
+    return 8 * holders + (bits.cumsum(axis=1) > within[:, None]).argmax(axis=1)
+
+
 def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Sample]:
     """One sample for each kind of query that the segment has to serve."""
     real = snapshot.real_queries
     samples = [] if real is None else [Sample(real, real=True)]
     if real is not None and len(real) >= ENOUGH_QUERIES:
         return samples
-    items = segment.record.count
+    items = segment.record.live
     rng = np.random.default_rng([snapshot.manifest.seed, items])
     affordable = max(2 * ENOUGH_QUERIES, memory // (64 * snapshot.manifest.dim))
     count = min(_ITEM_QUERIES, affordable, max(2 * ENOUGH_QUERIES, items // 16))
-    rows = rng.choice(items, count, replace=False)
+    rows = _live_rows(segment, rng.choice(items, count, replace=False))
     samples.append(_item_sample(segment.vectors_at(rows), segment.ordinals_of(rows)))
     # Queries that resemble the rest of the index can still have their hits here.
-    others = [other for other in snapshot.segments if other.record.name != segment.record.name]
+    others = [
+        other
+        for other in snapshot.segments
+        if other.record.name != segment.record.name and other.record.live
+    ]
     if others:
-        sizes = np.array([other.record.count for other in others])
+        sizes = np.array([other.record.live for other in others])
         vectors = [
-            other.vectors_at(rng.integers(other.record.count, size=size))
+            other.vectors_at(_live_rows(other, rng.integers(other.record.live, size=size)))
             for other, size in zip(others, rng.multinomial(count, sizes / sizes.sum()), strict=True)
         ]
         samples.append(_item_sample(rng.permutation(np.concatenate(vectors))))

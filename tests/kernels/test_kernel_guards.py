@@ -19,7 +19,7 @@ from kernel_cases import (
 )
 
 from diskmips.kernels import native
-from diskmips.kernels.interface import Exclusions, KernelFault, Plan, Problem, blank_sketches
+from diskmips.kernels.interface import STATS, Exclusions, KernelFault, Plan, Problem, blank_sketches
 
 native_kernels = pytest.mark.parametrize("kernel", NATIVE, ids=name_of)
 all_kernels = pytest.mark.parametrize("kernel", KERNELS, ids=name_of)
@@ -34,6 +34,7 @@ LEARNED = learned_segment(VECTORS, SIZES, **EXTRAS)
 HASHED = hashed_segment(VECTORS, [SIZES[:1], SIZES[1:]], **EXTRAS)
 ORDER = hash_order([HASHED, HASHED])
 EVERYTHING = Plan(np.array([2 * COUNT]), 2.0)
+JUDGED = Plan(np.array([5, 5]), 1.0, 0.9, np.ones(2), 2 * COUNT)
 
 
 def refused():
@@ -205,7 +206,7 @@ def test_a_centroid_that_is_no_modest_number(kernel, value):
 def test_random_bytes_in_unchecked_files_still_give_real_ids(kernel, field):
     """Only `verify` can tell such damage, but a search has to stay inside its buffers."""
     rng, array = np.random.default_rng(0), getattr(LEARNED, field)
-    for plan in [EVERYTHING, Plan(np.array([5, 5]), 1.0, True), Plan()] * 10:
+    for plan in [EVERYTHING, Plan(np.array([5, 5]), 1.0), JUDGED, Plan()] * 10:
         noise = rng.integers(256, size=array.nbytes, dtype=np.uint8).view(array.dtype)
         found = search(kernel, replace(LEARNED, **{field: noise}), plan)
         assert np.isin(found.labels, [-1, *EXTRAS["ids"]]).all()
@@ -228,6 +229,15 @@ def test_a_bad_plan_or_span(kernel):
     for slack in (-1, np.nan, np.inf):
         with refused():
             search(kernel, LEARNED, EVERYTHING._replace(slack=slack))
+    for field, values in {"recall": (-1, 1, np.nan), "witnesses": (1, 1 << 40)}.items():
+        for value in values:
+            with refused():
+                search(kernel, LEARNED, JUDGED._replace(**{field: value}))
+    for slopes in ([1], [1, -1], [1, np.nan]):
+        with refused():
+            search(kernel, LEARNED, JUDGED._replace(slopes=np.array(slopes, float)))
+    with refused():
+        search(kernel, HASHED, JUDGED)
     for span in ([-1, 0], [2, 1], [0, 4], [4, 4]):
         with refused():
             search(kernel, LEARNED, exclusions=Exclusions(np.tile(span, (5, 1)), np.arange(3)))
@@ -270,8 +280,15 @@ def raw_calls(name):
     labels, starts = np.zeros(COUNT, np.int32), np.cumsum([0, *SIZES])
     blocks, first_blocks, *summaries = blank_sketches(starts, 16)
     centroids = np.ones(256, np.uint8), floats[:16], floats[:16]
-    effort = *Plan(np.array([9])), 0.0, CODES, np.zeros((5, 2), int), memoryview(ROWS), 1
-    found = np.empty((5, 3), int), np.empty((5, 3)), np.empty((5, 5), int)
+    effort = (
+        *Plan(np.array([9]), 0.0, 0.9, np.ones(1), 3),
+        0.0,
+        CODES,
+        np.zeros((5, 2), int),
+        memoryview(ROWS),
+        1,
+    )
+    found = np.empty((5, 3), int), np.empty((5, 3)), np.empty((5, STATS), int)
     encoding = VECTORS, memoryview(ROWS), starts, first_blocks, 1, blocks, *summaries
     return {
         "search": ([view, QUERIES, 3, *effort, *found], 3),

@@ -28,10 +28,9 @@ from kernel_cases import (
 
 from diskmips.kernels.interface import (
     COUNT,
-    HIDDEN,
-    LATE,
     PROBED,
     RERANKED,
+    UNSETTLED,
     Frame,
     Plan,
     block_bytes,
@@ -63,8 +62,11 @@ class Case:
     def codes(self, count):
         return random_codes((count, *self.hashing[:2])) if self.method == "hash" else None
 
-    def plan(self, budgets, slack=1.0, mark_late=False):
-        return Plan() if self.method == "exact" else Plan(np.array(budgets), slack, mark_late)
+    def plan(self, budgets, slack=1.0, recall=0.0, witnesses=10):
+        if self.method == "exact":
+            return Plan()
+        budgets = np.array([sum(budgets)] if self.method == "hash" else budgets)
+        return Plan(budgets, slack, recall, np.full(len(budgets), 1.5), witnesses)
 
     def search(self, kernel, queries, k, plan, **filters):
         return self.bind(kernel).search(
@@ -75,7 +77,7 @@ class Case:
         found, expected = (self.search(x, queries, k, plan, **filters) for x in (kernel, TWIN))
         assert_same_hits(found, expected, self.segments, queries)
         # An exact walk stops at the end of a chunk, and the twin's chunks are larger.
-        columns = [COUNT] if self.method == "exact" else [COUNT, PROBED, LATE]
+        columns = [COUNT] if self.method == "exact" else [COUNT, PROBED, UNSETTLED]
         np.testing.assert_array_equal(found.stats[:, columns], expected.stats[:, columns])
         return found, expected
 
@@ -140,11 +142,11 @@ def test_every_number_of_queries(kernel, method, count):
 
 @native_kernels
 @methods
-@pytest.mark.parametrize("k", [1, 2, 32, 33, 500, 3000])
+@pytest.mark.parametrize("k", [1, 2, 16, 17, 192, 193, 500, 3000])
 @pytest.mark.parametrize("budgets", [[1], [700], [300, 17, 5], [1 << 60]], ids=str)
 def test_several_segments(kernel, method, k, budgets):
     case = three_segments(method)
-    case.check(kernel, normal(5, 24), k, case.plan(budgets, mark_late=True))
+    case.check(kernel, normal(5, 24), k, case.plan(budgets))
 
 
 @native_kernels
@@ -184,8 +186,8 @@ def test_the_scan_does_not_saturate(kernel, dim, sign):
 def test_masks(kernel, method, share):
     case = three_segments(method)
     case = replace(case, segments=[masked(segment, share) for segment in case.segments])
-    for budgets, mark_late in ([10], True), ([300, 17, 5], False):
-        case.check(kernel, normal(5, 24), 10, case.plan(budgets, mark_late=mark_late))
+    for budgets in [10], [300, 17, 5]:
+        case.check(kernel, normal(5, 24), 10, case.plan(budgets))
 
 
 @native_kernels
@@ -195,33 +197,69 @@ def test_exclusions(kernel, method):
     plan = case.plan([600])
     best = case.search(TWIN, queries, 100, plan).labels
     rows = [[], best[1, :1], best[2], best[3, 50:], [7, 7, 1 << 62], best[5, ::2]]
-    found, expected = case.check(kernel, queries, 10, plan, exclusions=exclusions_of(rows))
+    found, _ = case.check(kernel, queries, 10, plan, exclusions=exclusions_of(rows))
     assert not any(
         np.isin(labels, row).any() for labels, row in zip(found.labels, rows, strict=True)
     )
-    assert (
-        found.stats[:, HIDDEN].tolist() == expected.stats[:, HIDDEN].tolist() == [0, 1, 1, 0, 0, 1]
-    )
 
 
-@native_kernels
-@pytest.mark.parametrize("method", ["sketch", "hash"])
-def test_a_mask_that_hides_a_hit_is_reported(kernel, method):
-    case = three_segments(method)
-    case = replace(case, segments=[masked(segment, 0.95) for segment in case.segments])
-    found, expected = case.check(kernel, normal(20, 24), 10, case.plan([600]))
-    np.testing.assert_array_equal(found.stats[:, HIDDEN], expected.stats[:, HIDDEN])
-    assert set(found.stats[:, HIDDEN]) == {0, 1}
+probing_methods = pytest.mark.parametrize("method", ["sketch", "hash"])
 
 
 @all_kernels
-@pytest.mark.parametrize("method", ["sketch", "hash"])
-def test_an_unusually_low_score_is_reported(kernel, method):
-    case, queries = three_segments(method), normal(20, 24)
-    plan = case.plan([600])
-    last = case.search(TWIN, queries, 10, plan).scores[:, -1] / np.linalg.norm(queries, axis=1)
-    found = case.search(kernel, queries, 10, plan._replace(usual_score=np.median(last)))
-    np.testing.assert_array_equal(found.stats[:, HIDDEN], last < np.median(last))
+@probing_methods
+def test_a_budget_grows_until_exclusions_leave_k_hits(kernel, method):
+    case, queries = three_segments(method), normal(3, 24)
+    everything = case.search(TWIN, queries, sum(len(s.vectors) for s in case.segments), Plan())
+    hidden = exclusions_of(list(everything.labels[:, :-12]))
+    found, _ = case.check(kernel, queries, 10, case.plan([50]), exclusions=hidden)
+    assert np.all(found.stats[:, COUNT] == 10)
+
+
+@native_kernels
+@probing_methods
+@pytest.mark.parametrize(("count", "recall"), [(3, 0.5), (9, 0.9), (70, 0.6), (70, 0.9)])
+@pytest.mark.parametrize(("k", "witnesses"), [(1, 10), (10, 10), (40, 40)])
+@pytest.mark.parametrize("budgets", [[20], [40, 17, 35]], ids=str)
+def test_a_judged_search_takes_the_same_rounds(
+    kernel, method, count, recall, k, witnesses, budgets
+):
+    """70 queries are judged as a pool, and fewer each alone."""
+    case, queries = three_segments(method), normal(count, 24)
+    case = replace(case, segments=[masked(segment, 0.7) for segment in case.segments])
+    best = case.search(TWIN, queries, 5, Plan()).labels
+    plan = case.plan(budgets, 1.5, recall, witnesses)
+    found, _ = case.check(kernel, queries, k, plan, exclusions=exclusions_of(list(best)))
+    assert found.stats[:, PROBED].mean() > 1.5 * sum(budgets)
+
+
+@all_kernels
+@probing_methods
+@pytest.mark.parametrize("count", [3, 70])
+def test_a_query_that_needs_more_than_the_limit_is_left_unsettled(kernel, method, count):
+    case = three_segments(method)
+    plan = case.plan([20], recall=0.9)._replace(limit=60)
+    found, _ = case.check(kernel, normal(count, 24), 10, plan)
+    assert found.stats[:, UNSETTLED].all()
+
+
+@native_kernels
+@pytest.mark.parametrize("count", [20, 300, 2500])
+def test_a_judged_batch_does_not_depend_on_the_threads(kernel, count):
+    case, queries = three_segments("sketch"), normal(count, 24)
+    view, plan = case.bind(kernel), case.plan([40, 17, 35], recall=0.8)
+    alone = view.search(queries, 10, plan, 1)
+    for threads in (2, 3, 40):
+        for whole, shared in zip(alone, view.search(queries, 10, plan, threads), strict=True):
+            np.testing.assert_array_equal(whole, shared)
+
+
+@all_kernels
+def test_repeats_of_one_query_are_judged_as_that_query_alone(kernel):
+    case, query = three_segments("sketch"), normal(1, 24)
+    plan = case.plan([40, 17, 35], recall=0.8)
+    alone, repeated = (case.search(kernel, x, 10, plan) for x in (query, query.repeat(70, axis=0)))
+    assert np.all(repeated.labels == alone.labels) and np.all(repeated.stats == alone.stats)
 
 
 @native_kernels
@@ -300,7 +338,7 @@ def hashed_case(hashing):
 @pytest.mark.parametrize("budget", [1, 100, 1453])
 def test_hash_tables_words_and_required_cells(kernel, hashing, budget):
     case = hashed_case(hashing)
-    case.check(kernel, normal(3, 8), 200, case.plan([budget], mark_late=True))
+    case.check(kernel, normal(3, 8), 200, case.plan([budget]))
 
 
 @native_kernels
@@ -318,6 +356,6 @@ def test_a_row_is_found_once_the_budget_passes_its_located_position(kernel):
     case = hashed_case(HASHINGS[2])
     view, rows = case.bind(kernel), np.arange(1453)
     (positions,) = view.locate(case.codes(1), rows[None], 1)
-    found = case.search(kernel, normal(1, 8), 1453, case.plan([400]))
-    probed = found.labels[0, : found.stats[0, COUNT]]
-    assert set(probed) == set(case.segments[0].ordinals[positions < 400])
+    found = case.search(kernel, normal(1, 8), np.sum(positions < 400), case.plan([400]))
+    assert found.stats[0, PROBED] == found.stats[0, COUNT]
+    assert set(found.labels[0]) == set(case.segments[0].ordinals[positions < 400])

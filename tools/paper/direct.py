@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diskmips.evaluation.curves import ProbeCurve, budgets
+from diskmips.items.bits import bit_counts
 from diskmips.schemes import ranges
 from diskmips.schemes.hashes import Hasher, draw_projections, probing_order, transform_items
 from diskmips.schemes.options import HashScheme
@@ -128,5 +129,5 @@ def _mismatches(words: np.ndarray, code: np.ndarray, hash_bits: int) -> np.ndarr
             different |= different >> 2
             different |= different >> 1
             different &= 0x1111111111111111
-        counts += np.bitwise_count(different)
+        counts += bit_counts(different)
     return counts

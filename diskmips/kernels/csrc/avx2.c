@@ -1,7 +1,7 @@
 /* vpmaddubsw gives 16-bit sums. A pair of nibbles times levels is at most 3,810, so eight of
    them add up before they are widened. Centroids have 7 bits so that a pair of them fits too. */
 #if defined(__x86_64__)
-#include <immintrin.h>
+#include "x86.h"
 
 #define TARGET __attribute__((target("avx2,fma,f16c,bmi,popcnt")))
 #define LANES 8
@@ -10,7 +10,7 @@
 #include "lanes.h"
 
 static bool supported(void) {
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi");
+    return __builtin_cpu_supports("avx2") && has_shared_features();
 }
 
 TARGET INLINE Floats larger(Floats a, Floats b) { return _mm256_max_ps(a, b); }
@@ -102,7 +102,7 @@ TARGET INLINE double dot_of(const float *query, const void *row, const bool half
     for (; i + 16 <= dim; i += 16)
         UNROLL for (int j = 0; j < 4; j++) {
             size_t at = i + 4 * j;
-            __m128 x = half ? _mm_cvtph_ps(_mm_loadu_si64(halves + at)) : _mm_loadu_ps(floats + at);
+            __m128 x = half ? _mm_cvtph_ps(_mm_loadl_epi64((const __m128i *)(halves + at))) : _mm_loadu_ps(floats + at);
             sums[j] += _mm256_cvtps_pd(_mm_loadu_ps(query + at)) * _mm256_cvtps_pd(x);
         }
     __m256d all = (sums[0] + sums[1]) + (sums[2] + sums[3]);

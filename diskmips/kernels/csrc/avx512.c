@@ -1,7 +1,7 @@
 /* One vpdpbusd advances 16 items by 4 dimensions. High nibbles are masked in place and summed
    apart, so that they are shifted once a block and not once a load. */
 #if defined(__x86_64__)
-#include <immintrin.h>
+#include "x86.h"
 
 #define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,fma,f16c,bmi,popcnt")))
 #define LANES 16
@@ -11,7 +11,7 @@
 
 static bool supported(void) {
     return __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&
-           __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+           __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") && has_shared_features();
 }
 
 TARGET INLINE Floats larger(Floats a, Floats b) { return _mm512_max_ps(a, b); }

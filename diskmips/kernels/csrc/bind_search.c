@@ -115,13 +115,19 @@ PyObject *bind_view(PyObject *module, PyObject *arguments) {
     return capsule;
 }
 
-static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *codes) {
+static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *slopes, PyObject *codes) {
     const View *view = search->view;
     search->budgets = borrow(b, budgets, "budgets", 8, ANY_COUNT, READ);
     search->budget_count = b->last_count;
     require(b, search->slack >= 0 && search->slack < 1e6f, "slack");
-    require(b, view->segment_count && (search->budget_count == 1 || search->budget_count == view->segment_count), "budgets");
+    require(b, view->segment_count && (search->budget_count == 1 || (view->signs && search->budget_count == view->segment_count)), "budgets");
     for (size_t i = 0; !b->failed && i < search->budget_count; i++) require(b, search->budgets[i] > 0, "budgets");
+    require(b, search->recall >= 0 && search->recall < 1, "recall");
+    if (search->recall) {
+        search->slopes = borrow(b, slopes, "slopes", 8, search->budget_count, READ);
+        for (size_t i = 0; !b->failed && i < search->budget_count; i++) require(b, search->slopes[i] >= 0 && search->slopes[i] <= 8, "slopes");
+        require(b, search->witnesses >= search->k && search->witnesses <= MAX_K, "witnesses");
+    }
     if (!view->signs && require(b, view->tables, "view"))
         search->query_codes = borrow(b, codes, "codes", 8, search->query_count * view->tables * view->words, READ);
 }
@@ -148,19 +154,18 @@ static PyObject *run(Borrowed *b, Search *search, void (*method)(Job *, Search *
 }
 
 PyObject *bind_search(PyObject *module, PyObject *arguments) {
-    PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *codes, *spans, *excluded;
-    Py_ssize_t k, threads;
-    int mark_late;
+    PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *slopes, *codes, *spans, *excluded;
+    Py_ssize_t k, witnesses, threads;
     Search search = {0};
-    if (!PyArg_ParseTuple(arguments, "OOnOfpddOOOnOOO", &capsule, &queries, &k, &budgets, &search.slack, &mark_late,
-                          &search.usual_score, &search.min_score, &codes, &spans, &excluded, &threads, &labels,
-                          &scores, &stats) ||
+    if (!PyArg_ParseTuple(arguments, "OOnOfdOnddOOOnOOO", &capsule, &queries, &k, &budgets, &search.slack,
+                          &search.recall, &slopes, &witnesses, &search.limit, &search.min_score, &codes, &spans,
+                          &excluded, &threads, &labels, &scores, &stats) ||
         !(search.view = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
-    Py_buffer buffers[8];
-    Borrowed b = {.buffers = buffers, .capacity = 8};
+    Py_buffer buffers[9];
+    Borrowed b = {.buffers = buffers, .capacity = 9};
     require(&b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
-    search.k = (size_t)k, search.threads = least((size_t)threads, 1024), search.mark_late = mark_late;
+    search.k = (size_t)k, search.threads = least((size_t)threads, 1024), search.witnesses = (size_t)witnesses;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
     size_t count = search.query_count = b.last_count / search.view->dim;
     require(&b, b.last_count % search.view->dim == 0, "queries");
@@ -169,7 +174,7 @@ PyObject *bind_search(PyObject *module, PyObject *arguments) {
     search.stats = borrow(&b, stats, "stats", 8, count * STATS, WRITE);
     if (spans != Py_None) read_exclusions(&b, &search, spans, excluded);
     if (budgets == Py_None) return run(&b, &search, search_exact);
-    read_effort(&b, &search, budgets, codes);
+    read_effort(&b, &search, budgets, slopes, codes);
     return run(&b, &search, search.view->signs ? search_sketches : search_hashes);
 }
 

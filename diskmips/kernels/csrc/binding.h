@@ -2,7 +2,11 @@
 #ifndef DISKMIPS_BINDING_H
 #define DISKMIPS_BINDING_H
 
+#include <pyconfig.h>
+/* Free-threaded Python has no limited API. */
+#ifndef Py_GIL_DISABLED
 #define Py_LIMITED_API 0x030B0000
+#endif
 #include <Python.h>
 
 #include "job.h"

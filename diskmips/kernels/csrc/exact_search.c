@@ -6,7 +6,7 @@
 #include "advice.h"
 #include "top.h"
 
-enum { TOPS, HEAPS, ACTIVE, COLUMNS, WIDENED, ZEROS };
+enum { TOPS, HEAPS, ACTIVE, COLUMNS, WIDENED, ZEROS, SORTING };
 enum { MOST_ROWS = 240, CHUNK_BYTES = 384 << 10, WORKING_BYTES = 16 << 20, AHEAD_BYTES = 8 << 20, FEW_QUERIES = 2 };
 
 /* Queries are shrunk by this, so that no partial sum of finite rows overflows. */
@@ -82,7 +82,7 @@ static void screen_rows(Walk *walk) {
                 for (uint64_t bits = passed[r]; bits; bits &= bits - 1) {
                     size_t q = (size_t)__builtin_ctzll(bits);
                     if (q >= count) break;
-                    top_consider(tops[q], walk->segment, walk->rows[start + r], false);
+                    top_consider(tops[q], walk->segment, walk->rows[start + r]);
                     cuts[q] = screen_cut(walk, tops[q]);
                 }
         }
@@ -100,7 +100,7 @@ static void score_rows(Walk *walk) {
     for (size_t r = 0; r < walk->row_count; r++) {
         if (r + 8 < walk->row_count) fetch_ahead(row_at(segment, walk->rows[r + 8]), segment->row_bytes, false);
         for (size_t q = 0; q < walk->active_count; q++)
-            top_consider(walk->active[q], walk->segment, walk->rows[r], false);
+            top_consider(walk->active[q], walk->segment, walk->rows[r]);
     }
 }
 
@@ -150,6 +150,7 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
     size_t most_rows = least(MOST_ROWS, (CHUNK_BYTES / row_bytes / ROW_TILE + 1) * ROW_TILE);
     Top *tops = reserve(job, scratch, TOPS, count * sizeof(Top));
     Hit *heaps = reserve(job, scratch, HEAPS, count * search->k * sizeof(Hit));
+    void *working = reserve(job, scratch, SORTING, top_working_bytes(search->k));
     Walk walk = {
         .view = view,
         .active = reserve(job, scratch, ACTIVE, count * sizeof(Top *)),
@@ -160,7 +161,7 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
     if (job->status) return;
     memset(walk.zeros, 0, row_bytes);
     for (size_t q = 0; q < count; q++)
-        if (!top_start(tops + q, job, first + q, heaps + q * search->k)) return;
+        if (!top_start(tops + q, job, search, first + q, heaps + q * search->k)) return;
 
     Watch watch = watch_start(&view->warm_queries);
     for (; walk.segment < view->segment_count; walk.segment++) {
@@ -171,7 +172,7 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
     }
     for (size_t q = 0; q < count && !job->status; q++) {
         tops[q].reranked = tops[q].probed;
-        top_emit(tops + q);
+        top_emit(tops + q, working);
     }
     watch_stop(&watch, count);
 }

@@ -10,15 +10,17 @@ static const double POLL_SECONDS = 0.05, SPIN_SECONDS = 0.001;
 /* Lock-free, so that a fork can't leave it locked. */
 static _Atomic(Scratch *) spare[MAX_THREADS];
 
-static Scratch *take_scratch(void) {
+Scratch *take_scratch(Job *job) {
     for (size_t i = 0; i < MAX_THREADS; i++) {
         Scratch *scratch = spare[i] ? atomic_exchange(&spare[i], NULL) : NULL;
         if (scratch) return scratch;
     }
-    return calloc(1, sizeof(Scratch));
+    Scratch *scratch = calloc(1, sizeof(Scratch));
+    if (!scratch) job_fail(job, NO_MEMORY, 0);
+    return scratch;
 }
 
-static void return_scratch(Scratch *scratch) {
+void return_scratch(Scratch *scratch) {
     size_t bytes = 0;
     for (int part = 0; part < SCRATCH_PARTS; part++) bytes += scratch->sizes[part];
     for (size_t i = 0; bytes <= KEPT_BYTES && i < MAX_THREADS; i++) {
@@ -65,64 +67,75 @@ bool job_stopped(Job *job) {
 }
 
 static void run_tasks(Job *job) {
-    Scratch *scratch = take_scratch();
-    if (!scratch) {
-        job_fail(job, NO_MEMORY, 0);
-        return;
-    }
+    Scratch *scratch = take_scratch(job);
+    if (!scratch) return;
     for (size_t index; (index = job->next_task++) < job->task_count && !job_stopped(job);)
         job->task(job, scratch, index);
     return_scratch(scratch);
 }
 
-static void *run_worker(void *argument) {
-    Job *job = argument;
-    run_tasks(job);
-    pthread_mutex_lock(&job->lock);
-    job->running--;
-    pthread_cond_signal(&job->finished);
-    pthread_mutex_unlock(&job->lock);
-    return NULL;
-}
-
-static void await_workers(Job *job) {
-    /* They usually end together, and waking from sleep takes a good part of a small batch's time. */
+/* Threads mostly wait for each other only briefly, and waking from sleep takes a good part of a small
+   batch's time. So they spin first. */
+static void await_value(Job *job, const atomic_size_t *counter, size_t value) {
     double spin_until = seconds(CLOCK_MONOTONIC) + SPIN_SECONDS;
-    while (job->running && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
+    while (*counter != value && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
     pthread_mutex_lock(&job->lock);
-    while (job->running) {
+    while (*counter != value) {
         double until = seconds(CLOCK_REALTIME) + POLL_SECONDS;
         struct timespec deadline = {(time_t)until, (long)((until - (double)(time_t)until) * 1e9)};
-        pthread_cond_timedwait(&job->finished, &job->lock, &deadline);
+        pthread_cond_timedwait(&job->changed, &job->lock, &deadline);
         job_stopped(job);
     }
     pthread_mutex_unlock(&job->lock);
+}
+
+static void announce(Job *job, atomic_size_t *counter, size_t change) {
+    pthread_mutex_lock(&job->lock);
+    *counter += change;
+    pthread_cond_broadcast(&job->changed);
+    pthread_mutex_unlock(&job->lock);
+}
+
+static void *run_worker(void *argument) {
+    Job *job = argument;
+    for (size_t turn = 1;; turn++) {
+        await_value(job, &job->turn, turn);
+        if (!job->task) return NULL;
+        run_tasks(job);
+        announce(job, &job->running, (size_t)-1);
+    }
+}
+
+/* If the system refuses a thread, those that did start do its share. */
+static void start_workers(Job *job, size_t count) {
+    if (!(job->workers = malloc(count * sizeof(pthread_t)))) return;
+    pthread_mutex_init(&job->lock, NULL);
+    pthread_cond_init(&job->changed, NULL);
+    while (job->worker_count < count && pthread_create(job->workers + job->worker_count, NULL, run_worker, job) == 0)
+        job->worker_count++;
 }
 
 void job_run(Job *job, Task *task, size_t task_count, size_t threads) {
     job->task = task;
     job->task_count = task_count;
     job->next_task = 0;
-    job->caller = pthread_self();
     threads = least(least(threads, task_count), MAX_THREADS);
-    if (threads <= 1) {
-        run_tasks(job);
-        return;
-    }
-    pthread_t workers[MAX_THREADS];
-    pthread_mutex_init(&job->lock, NULL);
-    pthread_cond_init(&job->finished, NULL);
-    pthread_mutex_lock(&job->lock);
-    /* If the system refuses a thread, those that did start do its share. */
-    size_t started = 0;
-    while (started + 1 < threads && pthread_create(&workers[started], NULL, run_worker, job) == 0) started++;
-    job->running = started;
-    pthread_mutex_unlock(&job->lock);
+    if (threads > 1 && !job->workers) start_workers(job, threads - 1);
+    bool shared = threads > 1 && job->worker_count;
+    job->running = shared ? job->worker_count : 0;
+    if (shared) announce(job, &job->turn, 1);
     run_tasks(job);
-    await_workers(job);
-    for (size_t i = 0; i < started; i++) pthread_join(workers[i], NULL);
-    pthread_cond_destroy(&job->finished);
+    if (shared) await_value(job, &job->running, 0);
+}
+
+void job_disband(Job *job) {
+    if (!job->workers) return;
+    job->task = NULL;
+    announce(job, &job->turn, 1);
+    for (size_t i = 0; i < job->worker_count; i++) pthread_join(job->workers[i], NULL);
+    pthread_cond_destroy(&job->changed);
     pthread_mutex_destroy(&job->lock);
+    free(job->workers);
 }
 
 size_t piece_size(size_t count, size_t most, size_t threads) {

@@ -18,7 +18,7 @@ typedef enum {
     INTERRUPTED,
 } Status;
 
-enum { SCRATCH_PARTS = 16 };
+enum { SCRATCH_PARTS = 20 };
 
 /* A thread's working memory. It is kept between calls, because faulting fresh pages in would
    cost more than a small search. */
@@ -43,14 +43,22 @@ struct Job {
     atomic_size_t next_task, running;
     pthread_t caller;
     pthread_mutex_t lock;
-    pthread_cond_t finished;
+    pthread_cond_t changed;
+    pthread_t *workers;
+    size_t worker_count;
+    atomic_size_t turn; /* counts the runs, so that a waiting worker sees a new one */
     double next_poll;
 };
 
+/* The threads stay for the next run, until the job is disbanded. */
 void job_run(Job *job, Task *task, size_t task_count, size_t threads);
+void job_disband(Job *job);
 bool job_stopped(Job *job);
 /* Keeps the first failure. Returns false, so that a caller can return it. */
 bool job_fail(Job *job, Status status, size_t detail);
+/* For memory that has to outlast a task. NULL, and the job has failed, when memory runs out. */
+Scratch *take_scratch(Job *job);
+void return_scratch(Scratch *scratch);
 /* Grows a part, keeping its contents. NULL, and the job has failed, when memory runs out. */
 void *reserve(Job *job, Scratch *scratch, int part, size_t bytes);
 /* The size of even pieces of `count`, at most `most` each, that keep all threads equally busy. */

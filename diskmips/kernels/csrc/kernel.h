@@ -16,7 +16,23 @@ enum {
     ROTATION_ROUNDS = 3,
 };
 
+/* The step of a sketch's 16 levels, in standard deviations: the best for a normal variable. */
+#define SKETCH_STEP 0.335f
+
 #define INLINE static inline __attribute__((always_inline))
+
+/* GCC 8 lacks the builtin. It turns the loop into the same instruction. */
+#if defined(__clang__) || __GNUC__ >= 9
+#define CONVERT(vector, Type) __builtin_convertvector(vector, Type)
+#else
+#define CONVERT(vector, Type)                                                                 \
+    __extension__({                                                                           \
+        __typeof__(vector) from_ = (vector);                                                  \
+        Type to_ = {0};                                                                       \
+        for (unsigned i_ = 0; i_ < sizeof to_ / sizeof to_[0]; i_++) to_[i_] = from_[i_];     \
+        to_;                                                                                  \
+    })
+#endif
 
 /* `width` is the dimension rounded up to 8. A block holds 4 bits a dimension, then 16 factors. */
 INLINE size_t code_bytes(size_t width) { return width * BLOCK / 2; }
@@ -75,6 +91,10 @@ typedef struct {
     float (*weighted_cut)(const float *values, const float *weights, size_t count, float target);
     size_t (*find_at_least)(const float *values, size_t count, float cut, uint32_t *found);
     size_t (*argmax)(const float *values, size_t count);
+    /* The highest of the values whose bits are set; `count` is rounded up to blocks. */
+    float (*highest_of)(const float *values, const uint16_t *bits, size_t count);
+    /* For each value, how many are higher. Both arrays are padded to whole blocks. */
+    void (*count_higher)(const float *values, size_t count, uint32_t *higher);
     /* Counts differing hashes of 1 or 4 bits; returns the smallest count. */
     unsigned (*hamming)(const uint64_t *codes, size_t count, size_t words, const uint64_t *query,
                         bool nibbles, uint16_t *distances);

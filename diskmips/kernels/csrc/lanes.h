@@ -27,7 +27,7 @@ TARGET INLINE double dot_of(const float *query, const void *row, const bool half
 
 /* The ends of a tile: LANES integer sums, starting at `item`, become results. */
 TARGET INLINE unsigned finish_scan(Ints sums, const uint8_t *factors, ScanQuery *query, size_t item) {
-    Floats values = FLOATS(factors) * (__builtin_convertvector(sums, Floats) + query->shift);
+    Floats values = FLOATS(factors) * (CONVERT(sums, Floats) + query->shift);
     FLOATS(query->values + item) = values;
     unsigned passed = lanes_at_least(values, splat(query->cut));
     query->any_passed |= passed;
@@ -36,7 +36,7 @@ TARGET INLINE unsigned finish_scan(Ints sums, const uint8_t *factors, ScanQuery 
 
 TARGET INLINE void finish_route(Ints sums, const float *scales, const float *biases,
                                 const RouteQuery *query, size_t item) {
-    Floats dots = __builtin_convertvector(sums - CENTROID_ZERO * query->sum, Floats);
+    Floats dots = CONVERT(sums - CENTROID_ZERO * query->sum, Floats);
     FLOATS(query->out + item) =
         dots * query->step * FLOATS(scales + item) + (FLOATS(biases + item) + query->offset);
 }

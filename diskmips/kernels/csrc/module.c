@@ -75,10 +75,12 @@ static bool signal_raised(Job *job) {
 }
 
 void job_begin(Job *job, const void *context) {
-    *job = (Job){.context = context, .interrupted = signal_raised, .caller_state = PyEval_SaveThread()};
+    *job = (Job){.context = context, .interrupted = signal_raised, .caller = pthread_self(),
+                 .caller_state = PyEval_SaveThread()};
 }
 
 PyObject *job_end(Job *job) {
+    job_disband(job);
     PyEval_RestoreThread(job->caller_state);
     Status status = atomic_load(&job->status);
     switch (status) {

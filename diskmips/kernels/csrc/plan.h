@@ -1,20 +1,44 @@
-/* Chooses the learned buckets that a query visits: those of highest s-hat, up to its budget. */
+/* Streams a query's learned buckets in descending order of s-hat.
+
+   Only the start of the order is worked out, with room to spare. A stream that runs out lists a
+   longer start and keeps its place. */
 #ifndef DISKMIPS_PLAN_H
 #define DISKMIPS_PLAN_H
 
-#include "shortlist.h"
+#include "search.h"
 
 typedef struct {
-    /* Each has room for every slot. */
-    float *maxima, *scores, *weights;
-    uint32_t *found;
-    Visit *visits;
-    size_t visit_count;
-    /* For each budget, how many buckets recent queries needed. It steers only the speed. */
-    size_t *expected;
-} Planner;
+    uint32_t slot;
+    float base; /* the query's score for the centroid */
+} Step;
 
-/* Appends the query's visits, given the s-hat of every slot. Needs room for a visit a slot. */
-void plan_query(Planner *planner, const Search *search, const float *estimates, size_t query, Top *top);
+/* One query's way through the buckets that share a budget. */
+typedef struct {
+    size_t first; /* of its steps, among those of its piece */
+    uint32_t listed, taken;
+    int64_t listed_items, probed;
+} Stream;
+
+/* The slots of the buckets that share a budget, and what qualifies in them. */
+typedef struct {
+    size_t first_slot, slots, live_buckets;
+    int64_t live_items;
+} Group;
+
+/* Working memory, in words for each slot of the view. */
+enum { LISTING_WORDS = 5 };
+
+INLINE Group group_of(const Search *search, size_t group) {
+    const View *view = search->view;
+    const Segment *segment = view->segments + group;
+    if (search->budget_count == 1) return (Group){0, view->slot_count, view->live_buckets, (int64_t)view->live_items};
+    return (Group){segment->first_slot, blocks_for(segment->bucket_count) * BLOCK, segment->live_buckets,
+                   (int64_t)segment->live_items};
+}
+
+/* Writes the start of the order to `steps`, given the s-hat of every slot: about `wanted` buckets, and
+   at least enough for the budget. `steps` has room for every slot of the group. */
+void list_buckets(const View *view, Group group, const float *estimates, int64_t budget, size_t wanted,
+                  void *working, Stream *stream, Step *steps);
 
 #endif

@@ -34,7 +34,7 @@ typedef struct {
     const uint8_t *centroids;
     const float *steps, *spreads, *lengths, *centre;
     double scale, optimism;
-    size_t first_slot;
+    size_t first_slot, live_buckets, live_items;
     float unit; /* from this segment's scale to the view's */
 
     /* hashed */
@@ -50,10 +50,10 @@ typedef struct {
 
     /* learned: the buckets of all segments, each padded to whole blocks, are numbered as slots */
     const float *signs;
-    size_t width, slot_count;
+    size_t width, slot_count, live_buckets, live_items;
     double scale;
-    float *slot_steps, *slot_biases, *slot_weights;
-    uint32_t *slot_segments;
+    float *slot_steps, *slot_biases;
+    uint32_t *slot_items, *slot_segments;
 
     /* hashed */
     const Cell *cells; /* in descending order of s-hat */
@@ -61,19 +61,22 @@ typedef struct {
     bool nibbles;
 } View;
 
-enum { STAT_COUNT, STAT_PROBED, STAT_RERANKED, STAT_LATE, STAT_HIDDEN, STATS };
+enum { STAT_COUNT, STAT_PROBED, STAT_RERANKED, STAT_UNSETTLED, STATS };
 
 typedef struct {
     View *view;
     const float *queries;
     size_t query_count, k, threads, piece;
     double min_score;
-    /* Items to score: one figure for each segment, or one for all of them together. */
+    /* Items to score at first: one figure for each segment, or one for all of them together. */
     const int64_t *budgets;
     size_t budget_count;
-    float slack;    /* in standard errors of a sketch */
-    bool mark_late; /* count the hits that the second half of the plan gave */
-    double usual_score; /* for a unit query: a k-th score below it counts as a hidden hit */
+    float slack; /* in standard errors of a sketch */
+    /* The search goes on until it judges this to be met. With 0, only until it has k hits. */
+    double recall;
+    const double *slopes; /* of each budget's calibrated curve */
+    size_t witnesses;     /* the hits on which a query is judged alone; at least k */
+    double limit;         /* a query that needs more items than this is left unsettled */
     const uint64_t *query_codes;
     /* Query i leaves out the sorted labels excluded[spans[2i]] to excluded[spans[2i + 1]]. */
     const int64_t *spans, *excluded;
@@ -91,6 +94,25 @@ void locate_in_hash_order(Job *job, Search *search);
 
 INLINE bool bit_at(const uint8_t *bits, size_t i) { return bits[i / 8] >> i % 8 & 1; }
 INLINE bool is_live(const Segment *segment, size_t row) { return !segment->live || bit_at(segment->live, row); }
+
+/* The bits of up to 64 rows from `row` on, of which `count` exist. */
+INLINE uint64_t live_word(const Segment *segment, size_t row, size_t count) {
+    uint64_t wanted = count < 64 ? ((uint64_t)1 << count) - 1 : UINT64_MAX, word = 0;
+    if (!segment->live) return wanted;
+    const uint8_t *bytes = segment->live + row / 8;
+    size_t left = (segment->count + 7) / 8 - row / 8;
+    if (left <= 8) return memcpy(&word, bytes, left), word >> row % 8 & wanted;
+    memcpy(&word, bytes, 8);
+    return (word >> row % 8 | (uint64_t)bytes[8] << 1 << (63 - row % 8)) & wanted;
+}
+
+INLINE size_t count_live(const Segment *segment, size_t row, size_t count) {
+    if (!segment->live) return count;
+    size_t total = 0;
+    for (size_t start = 0; start < count; start += 64)
+        total += (size_t)__builtin_popcountll(live_word(segment, row + start, count - start));
+    return total;
+}
 
 INLINE const uint8_t *row_at(const Segment *segment, size_t row) {
     return segment->vectors + row * segment->row_bytes;

@@ -60,6 +60,24 @@ TARGET static size_t argmax(const float *values, size_t count) {
     return 0;
 }
 
+TARGET static float highest_of(const float *values, const uint16_t *bits, size_t count) {
+    Ints lane_bits;
+    for (int lane = 0; lane < LANES; lane++) lane_bits[lane] = 1 << lane;
+    Floats none = splat(-INFINITY), best = none;
+    for (size_t i = 0; i < count; i += LANES)
+        best = larger(pick((lane_bits & bits[i / BLOCK] >> i % BLOCK) != 0, FLOATS(values + i), none), best);
+    return largest_lane(best);
+}
+
+TARGET static void count_higher(const float *values, size_t count, uint32_t *higher) {
+    for (size_t start = 0; start < count; start += BLOCK) {
+        Ints counts[BLOCK / LANES] = {{0}};
+        for (size_t i = 0; i < count; i++)
+            UNROLL for (int v = 0; v < BLOCK / LANES; v++) counts[v] -= splat(values[i]) > FLOATS(values + start + v * LANES);
+        memcpy(higher + start, counts, sizeof counts);
+    }
+}
+
 TARGET INLINE unsigned hamming_of(const uint64_t *codes, size_t count, size_t words,
                                   const uint64_t *query, bool nibbles, uint16_t *restrict distances) {
     for (size_t i = 0; i < count; i++) {

@@ -3,56 +3,70 @@
 #include <float.h>
 
 #include "advice.h"
+#include "sorting.h"
 
-enum { FEW_HITS = 16, ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
-
-/* An exact score as a sketch score, rounded down so that an equal item is not lost. */
-static float on_sketch_scale(const Shortlist *list, double score) {
-    if (score == -INFINITY || !list->top.norm) return -INFINITY;
-    double scaled = score / list->top.norm * list->top.search->view->scale - list->origin;
-    scaled = fmin(fmax(scaled, -FLT_MAX / 2), FLT_MAX / 2);
-    return (float)(scaled - 1e-6 * fabs(scaled) - 1e-12);
-}
-
-void shortlist_start(Shortlist *list) {
-    list->bar = on_sketch_scale(list, list->top.floor);
-    list->best_hidden = -INFINITY;
-    list->count = list->chosen = 0;
-    for (size_t i = 0; i < list->top.search->k; i++) list->lowers[i] = -INFINITY;
-}
+enum { ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
 
 INLINE float higher(float a, float b) { return a > b ? a : b; }
 INLINE float lesser(float a, float b) { return a < b ? a : b; }
 
-/* Returns the new k-th highest. A few are kept sorted, which takes no branch; more, in a heap. */
-INLINE float admit_lower(float *lowers, size_t k, float lower) {
-    if (k <= FEW_HITS) {
-        float kept = lowers[0];
-        for (size_t i = 1; i < k; i++) {
-            float next = lowers[i];
-            lowers[i - 1] = higher(kept, lesser(next, lower));
-            kept = next;
-        }
-        lowers[k - 1] = higher(kept, lower);
-    } else if (lower > lowers[0]) {
-        size_t at = 0;
-        for (size_t child; (child = 2 * at + 1) < k; at = child) {
-            child += lowers[child + (child + 1 < k)] < lowers[child];
-            if (lower <= lowers[child]) break;
-            lowers[at] = lowers[child];
-        }
-        lowers[at] = lower;
+/* An exact score as a sketch score, rounded down so that an equal item is not lost. */
+static float on_sketch_scale(const Shortlist *list, double score) {
+    if (score == -INFINITY) return -INFINITY;
+    double unit_score = list->top.norm ? score / list->top.norm : 0;
+    double scaled = unit_score * list->top.search->view->scale - list->origin;
+    scaled = scaled < -FLT_MAX / 2 ? -FLT_MAX / 2 : scaled > FLT_MAX / 2 ? FLT_MAX / 2 : scaled;
+    return (float)(scaled - 1e-6 * fabs(scaled) - 1e-12);
+}
+
+/* A few lower ends are kept sorted, so the bar follows every item. With more it is cheaper to collect
+   against an old bar, and to find the new one now and then. */
+static void set_due(Shortlist *list) {
+    size_t due = list->count > list->depth ? list->count + list->depth : 3 * (size_t)list->depth / 2;
+    list->due = (uint32_t)(list->depth <= FEW_HITS ? list->capacity : least(due, list->capacity));
+}
+
+void shortlist_start(Shortlist *list) {
+    list->bar = -INFINITY;
+    list->count = list->chosen = 0;
+    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = -INFINITY;
+    set_due(list);
+}
+
+/* Returns the new least of them. It takes no branch. */
+INLINE float admit_lower(float *lowers, size_t count, float lower) {
+    float kept = lowers[0];
+    for (size_t i = 1; i < count; i++) {
+        float next = lowers[i];
+        lowers[i - 1] = higher(kept, lesser(next, lower));
+        kept = next;
     }
+    lowers[count - 1] = higher(kept, lower);
     return lowers[0];
 }
 
 static void keep_reaching(Shortlist *list, size_t from, float bar) {
-    uint32_t kept = 0;
-    for (size_t i = from; i < list->count; i++) {
-        list->candidates[kept] = list->candidates[i];
-        kept += list->candidates[kept].upper >= bar;
+    Candidate *all = list->candidates;
+    uint32_t kept = 0, count = list->count;
+    for (size_t i = from; i < count; i++) {
+        Candidate c = all[i];
+        all[kept] = c;
+        kept += c.upper >= bar;
     }
     list->count = kept;
+}
+
+/* The lower end that `wanted` candidates reach. */
+static float lower_reached_by(const Shortlist *list, size_t wanted) {
+    if (list->count < wanted) return -INFINITY;
+    for (size_t i = 0; i < list->count; i++) list->working[i] = list->candidates[i].lower;
+    return nth_highest(list->top.search->view->kernel, list->working, list->count, wanted);
+}
+
+static void prune(Shortlist *list) {
+    if (list->depth > FEW_HITS) list->bar = higher(list->bar, lower_reached_by(list, list->depth));
+    keep_reaching(list, 0, list->bar);
+    set_due(list);
 }
 
 static void fetch_rows(const Shortlist *list, size_t from, size_t to, bool cold) {
@@ -66,91 +80,108 @@ static void fetch_first_rows(const Shortlist *list, size_t count, bool cold) {
     fetch_rows(list, 0, cold ? count : least(count, ROWS_AHEAD), cold);
 }
 
-static void rerank(Shortlist *list, size_t count) {
+/* With `keep`, a candidate's interval shrinks to its exact score. */
+INLINE void rerank(Shortlist *list, size_t count, const bool keep) {
     for (size_t i = 0; i < count; i++) {
-        Candidate c = list->candidates[i];
+        Candidate *c = list->candidates + i;
         if (i + ROWS_AHEAD < count) fetch_rows(list, i + ROWS_AHEAD, i + ROWS_AHEAD + 1, false);
-        double score = top_score(&list->top, c.segment, c.row);
-        top_insert(&list->top, (Hit){.score = score, .row = c.row, .segment = c.segment, .late = c.late});
+        if (c->scored) continue;
+        double score = top_score(&list->top, c->segment, c->row);
+        top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
+        list->top.reranked++;
+        if (keep) c->upper = c->lower = on_sketch_scale(list, score), c->scored = true;
     }
-    list->top.reranked += count;
 }
 
-/* When sketches can't tell the items apart, exact scores have to. */
+/* When sketches can't tell the items apart, exact scores have to. The best stay on as evidence. */
 static void make_room(Shortlist *list) {
-    keep_reaching(list, 0, list->bar);
+    prune(list);
     if (list->count <= list->capacity / 4 * 3) return;
-    const View *view = list->top.search->view;
-    fetch_first_rows(list, list->count, is_cold(&view->warm_queries));
-    rerank(list, list->count);
-    list->count = 0;
-    list->bar = fmaxf(list->bar, on_sketch_scale(list, list->top.floor));
+    fetch_first_rows(list, list->count, is_cold(&list->top.search->view->warm_queries));
+    rerank(list, list->count, true);
+    float last = lower_reached_by(list, list->depth);
+    uint32_t kept = 0, ties = list->depth;
+    for (size_t i = 0; i < list->count; i++) ties -= list->candidates[i].lower > last;
+    for (size_t i = 0; i < list->count; i++) {
+        Candidate c = list->candidates[i];
+        if (c.lower > last || (c.lower == last && ties && ties--)) list->candidates[kept++] = c;
+    }
+    list->count = kept;
+    /* Exact scores overrule the sketches, which may have set the bar too high. */
+    list->bar = last;
+    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = last;
+    set_due(list);
 }
 
-void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
-                       float base_error, size_t first_row, size_t items) {
+void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
+                       float base_error, size_t first_row, size_t items, const uint64_t *live) {
     const Search *search = list->top.search;
     const View *view = search->view;
     uint32_t index = view->slot_segments[visit->slot / BLOCK];
     const Segment *segment = view->segments + index;
-    const size_t k = search->k, bytes = block_bytes(view->width);
+    const size_t depth = list->depth, bytes = block_bytes(view->width);
     const uint8_t *factors = blocks + code_bytes(view->width);
     const float unit = list->step * segment->unit, base = visit->base + base_error;
     const float interval = 2 * search->slack * SKETCH_ERROR * segment->unit;
-    const bool filtered = segment->live || list->top.excluded_count;
 
     for (size_t start = 0; start < items; start += 64) {
         uint64_t bits;
         memcpy(&bits, scanned->passed + start / BLOCK, sizeof bits);
-        if (items - start < 64) bits &= ((uint64_t)1 << (items - start)) - 1;
-        for (; bits; bits &= bits - 1) {
+        for (bits &= live[start / 64]; bits; bits &= bits - 1) {
             size_t item = start + (size_t)__builtin_ctzll(bits), row = first_row + item;
             float upper = base + unit * scanned->values[item];
             if (upper < list->bar) continue;
-            float factor = load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
-            float lower = upper - 2 * base_error - interval * factor;
-            if (filtered && (!is_live(segment, row) ||
-                             (list->top.excluded_count && top_excludes(&list->top, index, row)))) {
-                float estimate = 0.5f * (lower + upper);
-                if (estimate > list->best_hidden) list->best_hidden = estimate;
+            if (list->top.excluded_count && top_excludes(&list->top, index, row)) {
+                scanned->values[item] = -INFINITY;
                 continue;
             }
-            if (list->count == list->capacity) make_room(list);
-            list->candidates[list->count++] = (Candidate){upper, lower, (uint32_t)row, index, visit->late};
-            list->bar = higher(admit_lower(list->lowers, k, lower), list->bar);
+            float factor = load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
+            float lower = upper - 2 * base_error - interval * factor;
+            /* Only a damaged block gives this, and the selections rely on ordered values. */
+            if (!(fabsf(lower) + fabsf(upper) <= FLT_MAX)) continue;
+            if (list->count == list->due) make_room(list);
+            list->candidates[list->count++] = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false};
+            if (depth <= FEW_HITS) list->bar = admit_lower(list->lowers, depth, lower);
         }
     }
 }
 
+float shortlist_last(Shortlist *list) {
+    prune(list);
+    if (list->bar == -INFINITY || !list->count) return -INFINITY;
+    for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
+    return nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth);
+}
+
 /* The items that set the bar go first: their exact scores rule out most of the others. */
 static void choose_likely(Shortlist *list, bool cold) {
-    keep_reaching(list, 0, list->bar);
+    size_t k = list->top.search->k;
+    float bar = list->depth == k && k <= FEW_HITS ? list->bar : lower_reached_by(list, k);
+    bar = higher(bar, on_sketch_scale(list, list->top.floor));
+    keep_reaching(list, 0, bar);
     Candidate *all = list->candidates;
     uint32_t chosen = 0;
     for (size_t i = 0; i < list->count; i++) {
         Candidate c = all[i];
         all[i] = all[chosen];
         all[chosen] = c;
-        chosen += c.lower >= list->bar;
+        chosen += c.lower >= bar;
     }
     fetch_first_rows(list, list->chosen = chosen, cold);
 }
 
 static void choose_doubtful(Shortlist *list, bool cold) {
-    rerank(list, list->chosen);
+    rerank(list, list->chosen, false);
     keep_reaching(list, list->chosen, on_sketch_scale(list, list->top.floor));
     fetch_first_rows(list, list->count, cold);
 }
 
 static void settle(Shortlist *list, bool cold) {
-    Top *top = &list->top;
-    rerank(list, list->count);
-    double hidden = (list->best_hidden + list->origin) / top->search->view->scale * top->norm;
-    if (hidden > top->best_hidden) top->best_hidden = hidden;
-    top_fetch_labels(top, cold);
+    rerank(list, list->count, false);
+    top_fetch_labels(&list->top, cold);
 }
 
-void shortlists_finish(Shortlist *lists, size_t count, bool cold) {
+void shortlists_finish(Shortlist *lists, size_t count, bool cold, void *working) {
     size_t lag = cold ? least(count, COLD_QUERIES_AHEAD) : 1;
     for (size_t i = 0; i < count + 3 * lag; i++) {
         if (i % 16 == 15 && job_stopped(lists->top.job)) return;
@@ -158,6 +189,6 @@ void shortlists_finish(Shortlist *lists, size_t count, bool cold) {
         if (i < count) choose_likely(lists + i, cold);
         if (i - lag < count) choose_doubtful(lists + (i - lag), cold);
         if (i - 2 * lag < count) settle(lists + (i - 2 * lag), cold);
-        if (i - 3 * lag < count) top_emit(&lists[i - 3 * lag].top);
+        if (i - 3 * lag < count) top_emit(&lists[i - 3 * lag].top, working);
     }
 }

@@ -1,7 +1,7 @@
-/* The items whose sketches might put them among a query's k best.
+/* The items whose sketches might put them among a query's best.
 
-   A sketch gives an interval for the score. The bar is the k-th highest lower end, and an item
-   stays listed while its upper end reaches the bar. The list that is left at the end does not
+   A sketch gives an interval for the score. The bar is the lower end that `depth` items reach, and an
+   item stays listed while its upper end reaches the bar. The list that is left at the end does not
    depend on the order of the scan. Sketch scores are for the unit query, on the view's scale,
    less `origin`. */
 #ifndef DISKMIPS_SHORTLIST_H
@@ -11,38 +11,47 @@
 
 typedef struct {
     float upper, lower;
-    uint32_t row, segment : 31, late : 1;
+    uint32_t row, segment;
+    uint32_t rank : 31; /* of its bucket, in the query's stream */
+    uint32_t scored : 1;
 } Candidate;
 
 typedef struct {
     const int8_t *levels;
-    float bar, step, inverse_step, shift, best_hidden;
+    float bar, step, inverse_step, shift;
     int32_t sum;
-    uint32_t count, capacity, chosen;
-    float *lowers; /* the k highest; the first is the least of them */
+    uint32_t count, due, capacity, depth, chosen; /* the list is pruned when it has `due` entries */
     Candidate *candidates;
+    float *lowers;  /* where the depth is small, the highest; the first is the least of them */
+    float *working; /* for capacity + BLOCK values; shared with other lists */
     double origin;
     Top top;
 } Shortlist;
 
 /* A query's visit to one bucket. */
 typedef struct {
-    uint32_t slot;
-    uint16_t query;
-    bool first, late;
+    uint32_t slot, rank;
     float base; /* the query's score for the centroid */
+    uint16_t query;
+    bool first;
 } Visit;
 
 /* The standard error of a sketch, for a unit query, as a share of the item's factor. */
 #define SKETCH_ERROR 0.32f
 
-INLINE size_t shortlist_capacity(size_t k) { return 8 * k + 160; }
+enum { FEW_HITS = 16 };
+
+INLINE size_t shortlist_capacity(size_t depth) { return 6 * depth + 160; }
+INLINE float middle_of(const Candidate *c) { return 0.5f * (c->lower + c->upper); }
 
 void shortlist_start(Shortlist *list);
-/* Takes the items that passed a scan of `items` rows from `first_row` on. */
-void shortlist_collect(Shortlist *list, const ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
-                       float base_error, size_t first_row, size_t items);
+/* Takes the items that passed a scan of `items` rows from `first_row` on, if their bits are set in
+   `live`. An excluded item's value becomes minus infinity. */
+void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
+                       float base_error, size_t first_row, size_t items, const uint64_t *live);
+/* Prunes the list. Returns the estimate that `depth` items reach, or minus infinity if it has fewer. */
+float shortlist_last(Shortlist *list);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */
-void shortlists_finish(Shortlist *lists, size_t count, bool cold);
+void shortlists_finish(Shortlist *lists, size_t count, bool cold, void *working);
 
 #endif

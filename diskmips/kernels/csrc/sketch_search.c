@@ -1,16 +1,14 @@
-/* Plans a piece of the batch, then scans bucket by bucket, so that one load of a block serves
-   every query that wants it. */
-#include <float.h>
+/* Searches the learned buckets in rounds. Each round scans every query's stream up to its budget, and
+   what has been found by then decides whether there is another. Shortlists are reranked at the end.
+
+   A batch is cut into pools by its size alone. A pool of enough different queries is judged as one,
+   between rounds; in any other, each query is judged alone. Threads share out a pool's pieces. */
+#include <stdlib.h>
 
 #include "advice.h"
-#include "plan.h"
+#include "piece.h"
 
-enum { LISTS, HEAPS, LOWERS, CANDIDATES, LEVELS, ROTATED, ESTIMATES, PLANNING, EXPECTED, VISITS, SORTED, STARTS };
-enum { MOST_QUERIES = 1024, WORKING_BYTES = 24 << 20, SLAB_BYTES = 20 << 10, AHEAD_BYTES = 64 << 20 };
-enum { BALANCED_QUERIES = 192, CACHED_BYTES = 8 << 20 };
-
-/* Rounding to whole steps has this standard error, in steps. */
-static const float ROUNDING_ERROR = 0.2887f;
+enum { MOST_QUERIES = 1024, WORKING_BYTES = 32 << 20, BALANCED_QUERIES = 256, CACHED_BYTES = 8 << 20 };
 
 static void quantize_query(Shortlist *list, const Search *search, float *rotated, int8_t *levels) {
     const View *view = search->view;
@@ -25,201 +23,250 @@ static void quantize_query(Shortlist *list, const Search *search, float *rotated
     list->shift = -7.5f * (float)list->sum + search->slack * SKETCH_ERROR * list->inverse_step;
 }
 
-static double centre_score(const View *view, const Segment *segment, const Top *top) {
-    double score = view->kernel->dot(top->query, segment->centre, false, view->dim);
-    return top->norm ? score / top->norm * (view->scale / segment->scale) : 0;
-}
-
-static void estimate_buckets(const View *view, Shortlist *lists, size_t count, float *estimates) {
-    for (const Segment *segment = view->segments; segment < view->segments + view->segment_count; segment++) {
-        RouteQuery queries[QUERY_TILE];
-        for (size_t q = 0; q < count; q++) {
-            double centre = centre_score(view, segment, &lists[q].top);
-            /* Scores count from the first centre, so that far from the origin floats still resolve them. */
-            if (segment == view->segments) lists[q].origin = centre;
-            queries[q] = (RouteQuery){lists[q].levels, lists[q].sum, lists[q].step, (float)(centre - lists[q].origin),
-                                      estimates + q * view->slot_count + segment->first_slot};
-        }
-        view->kernel->route(segment->centroids, view->slot_steps + segment->first_slot,
-                            view->slot_biases + segment->first_slot, blocks_for(segment->bucket_count),
-                            view->width, queries, count);
-    }
-}
-
-/* How many buckets a budget takes if they are of average size. */
-static size_t typical_visits(const Search *search, size_t group) {
-    const View *view = search->view;
-    const Segment *segment = view->segments + group;
-    double share = (double)search->budgets[group] / (double)(segment->count + 1);
-    return (size_t)fmin(share * (double)segment->bucket_count + 2, (double)view->slot_count);
-}
-
-static bool plan_piece(Job *job, Scratch *scratch, Planner *planner, Shortlist *lists, size_t count) {
-    const Search *search = job->context;
-    size_t slots = search->view->slot_count;
-    float *estimates = reserve(job, scratch, ESTIMATES, QUERY_TILE * slots * sizeof(float));
-    float *planning = reserve(job, scratch, PLANNING, 4 * slots * sizeof(float));
-    size_t *expected = reserve(job, scratch, EXPECTED, search->budget_count * sizeof(size_t));
+static bool start_piece(Piece *piece) {
+    Job *job = piece->job;
+    const Search *search = piece->search;
+    Scratch *scratch = piece->scratch = take_scratch(job);
+    if (!scratch) return false;
+    size_t count = piece->count, k = search->k, width = search->view->width, groups = search->budget_count;
+    size_t depth = judges_alone(piece) ? search->witnesses : k, capacity = shortlist_capacity(depth);
+    Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
+    float *lowers = reserve(job, scratch, LOWERS, count * FEW_HITS * sizeof(float));
+    Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
+    int8_t *levels = reserve(job, scratch, LEVELS, count * width);
+    float *working = reserve(job, scratch, WORKING, (2 * width + capacity + BLOCK) * sizeof(float) + top_working_bytes(k));
+    piece->lists = reserve(job, scratch, LISTS, count * sizeof(Shortlist));
+    piece->streams = reserve(job, scratch, STREAMS, count * groups * sizeof(Stream));
+    piece->budgets = reserve(job, scratch, BUDGETS, count * groups * sizeof(int64_t));
+    piece->pending = reserve(job, scratch, PENDING, count * sizeof(uint16_t));
+    piece->tallies = reserve(job, scratch, TALLIES, groups * sizeof(Tally));
     if (job->status) return false;
-    *planner = (Planner){.maxima = planning, .scores = planning + slots, .weights = planning + 2 * slots,
-                         .found = (uint32_t *)(planning + 3 * slots), .expected = expected};
-    for (size_t group = 0; group < search->budget_count; group++) expected[group] = typical_visits(search, group);
-    for (size_t first = 0; first < count; first += QUERY_TILE) {
-        size_t tile = least(QUERY_TILE, count - first);
-        planner->visits = reserve(job, scratch, VISITS, (planner->visit_count + tile * slots + 1) * sizeof(Visit));
-        if (!planner->visits || (first % 64 == 60 && job_stopped(job))) return false;
-        estimate_buckets(search->view, lists + first, tile, estimates);
-        for (size_t q = first; q < first + tile; q++) {
-            shortlist_start(lists + q);
-            plan_query(planner, search, estimates + (q - first) * slots, q, &lists[q].top);
-        }
+    memset(piece->streams, 0, count * groups * sizeof(Stream));
+    for (size_t q = 0; q < count; q++) {
+        Shortlist *list = piece->lists + q;
+        if (!top_start(&list->top, job, search, piece->first + q, heaps + q * k)) return false;
+        list->lowers = lowers + q * FEW_HITS;
+        list->candidates = candidates + q * capacity;
+        list->working = working;
+        list->capacity = (uint32_t)capacity, list->depth = (uint32_t)depth;
+        shortlist_start(list);
+        quantize_query(list, search, working, levels + q * width);
+        memcpy(piece->budgets + q * groups, piece->pool->budgets, groups * sizeof(int64_t));
+        piece->pending[piece->pending_count++] = (uint16_t)q;
     }
     return true;
 }
 
-/* Every query's best bucket, then the other visits; each part in file order. */
-static Visit *order_visits(Job *job, Scratch *scratch, const Planner *planner, size_t slots, size_t queries) {
-    Visit *visits = planner->visits, *end = visits + planner->visit_count;
-    if (queries < QUERY_TILE) {
-        for (Visit *visit = visits, *front = visits; visit < end; visit++)
-            if (visit->first) {
-                Visit best = *visit;
-                *visit = *front;
-                *front++ = best;
-            }
-        return visits;
+/* In quarters of a bucket: how much of the one at `rank` lies beyond `quarters` / 4 of those taken. */
+INLINE int64_t part_beyond(uint32_t rank, uint32_t taken, int quarters) {
+    int64_t part = 4 * ((int64_t)rank + 1) - (int64_t)quarters * taken;
+    return part < 0 ? 0 : part > 4 ? 4 : part;
+}
+
+/* Adds where the query's best items lay to the tallies. Items that tie for the last places count
+   where the first of them lay, since any of them would do. */
+static void tally_query(const Piece *piece, size_t query, float last, Tally *tallies) {
+    const Shortlist *list = piece->lists + query;
+    const Candidate *end = list->candidates + list->count, *tie = NULL;
+    int64_t places = list->depth;
+    for (const Candidate *c = list->candidates; c < end; c++) {
+        places -= middle_of(c) > last;
+        if (middle_of(c) == last && (!tie || c->rank < tie->rank)) tie = c;
     }
-    Visit *sorted = reserve(job, scratch, SORTED, planner->visit_count * sizeof(Visit));
-    uint32_t *starts = reserve(job, scratch, STARTS, (2 * slots + 1) * sizeof(uint32_t));
-    if (job->status) return NULL;
-    memset(starts, 0, (2 * slots + 1) * sizeof(uint32_t));
-    for (Visit *visit = visits; visit < end; visit++) starts[visit->slot + (visit->first ? 0 : slots) + 1]++;
-    for (size_t i = 0; i < 2 * slots; i++) starts[i + 1] += starts[i];
-    for (Visit *visit = visits; visit < end; visit++) sorted[starts[visit->slot + (visit->first ? 0 : slots)]++] = *visit;
-    return sorted;
-}
-
-typedef struct {
-    const Segment *segment;
-    const uint8_t *blocks;
-    size_t count, first_row;
-    float length;
-} Sketches;
-
-/* The directory was checked when the view was prepared. */
-INLINE Sketches sketches_at(const View *view, size_t slot) {
-    const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
-    const Bucket *bucket = segment->directory + (slot - segment->first_slot);
-    return (Sketches){segment, segment->values + bucket->offset, bucket->count, bucket->first_row,
-                      segment->lengths[slot - segment->first_slot] * segment->unit};
-}
-
-INLINE size_t sketch_bytes(const View *view, size_t items) { return blocks_for(items) * block_bytes(view->width); }
-
-static void scan_bucket(const Search *search, Shortlist *lists, const Visit *visits, size_t visit_count,
-                        const uint8_t *next_bucket) {
-    const View *view = search->view;
-    Sketches bucket = sketches_at(view, visits->slot);
-    size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
-    float error_per_step = search->slack * ROUNDING_ERROR * bucket.length, inverse_unit = 1 / bucket.segment->unit;
-    ScanQuery queries[QUERY_TILE];
-    float base_errors[QUERY_TILE];
-    for (size_t start = 0; start < bucket.count; start += slab) {
-        size_t items = least(slab, bucket.count - start);
-        const uint8_t *blocks = bucket.blocks + sketch_bytes(view, start);
-        const uint8_t *ahead = start + slab < bucket.count ? blocks + sketch_bytes(view, slab) : next_bucket;
-        for (size_t first = 0; first < visit_count; first += QUERY_TILE) {
-            size_t tile = least(QUERY_TILE, visit_count - first);
-            for (size_t q = 0; q < tile; q++) {
-                const Shortlist *list = lists + visits[first + q].query;
-                float base = visits[first + q].base;
-                /* Float rounding counts too: it can swallow a segment of much shorter vectors. */
-                base_errors[q] = error_per_step * list->step + 4 * FLT_EPSILON * fabsf(base);
-                float cut = (list->bar - base - base_errors[q]) * list->inverse_step * inverse_unit;
-                queries[q].levels = list->levels;
-                queries[q].shift = list->shift;
-                queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
-            }
-            unsigned passed = view->kernel->scan(blocks, blocks_for(items), view->width, queries, tile,
-                                                 first ? blocks : ahead);
-            for (; passed; passed &= passed - 1) {
-                size_t q = (size_t)__builtin_ctz(passed);
-                shortlist_collect(lists + visits[first + q].query, queries + q, blocks, visits + first + q,
-                                  base_errors[q], bucket.first_row + start, items);
-            }
+    size_t groups = piece->search->budget_count;
+    for (size_t group = 0; group < groups; group++) {
+        const Stream *stream = stream_at(piece, query, group);
+        int64_t hits = 0, late = 0, beyond_quarter = 0;
+        for (const Candidate *c = list->candidates; c < end; c++) {
+            int64_t weight = (c == tie ? places : middle_of(c) > last) * (groups == 1 || c->segment == group);
+            hits += weight;
+            late += weight * part_beyond(c->rank, stream->taken, 2);
+            beyond_quarter += weight * part_beyond(c->rank, stream->taken, 1);
         }
+        Tally *tally = tallies + group;
+        tally->hits += (double)hits;
+        tally->late += (double)late / 4;
+        tally->late_squares += (double)late * (double)late / 16;
+        tally->beyond_quarter += (double)beyond_quarter / 4;
+        tally->buckets += stream->taken;
+        tally->probed += (double)stream->probed;
     }
 }
 
-static const Visit *end_of_run(const Visit *visit, const Visit *end) {
-    uint32_t slot = visit->slot;
-    while (visit < end && visit->slot == slot) visit++;
-    return visit;
+static double total_budget(const Search *search, const int64_t *budgets) {
+    double total = 0;
+    for (size_t group = 0; group < search->budget_count; group++)
+        total += fmin((double)budgets[group], (double)group_of(search, group).live_items);
+    return total;
 }
 
-static void scan_visits(Job *job, Shortlist *lists, const Visit *visit, size_t count, bool cold) {
-    const Search *search = job->context;
-    const View *view = search->view;
-    const Visit *end = visit + count, *advised = visit;
-    size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
-    while (visit < end) {
-        for (; cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
-            Sketches bucket = sketches_at(view, advised->slot);
-            advise(bucket.blocks, sketch_bytes(view, bucket.count));
-            bytes_advised += sketch_bytes(view, bucket.count);
-        }
-        const Visit *next = end_of_run(visit, end);
-        scan_bucket(search, lists, visit, (size_t)(next - visit), sketches_at(view, (next < end ? next : visit)->slot).blocks);
-        size_t bytes = sketch_bytes(view, sketches_at(view, visit->slot).count);
-        bytes_scanned += bytes;
-        work += bytes * (size_t)(next - visit);
-        visit = next;
-        if (work < 1 << 22) continue;
-        if (job_stopped(job)) return;
-        work = 0;
+/* Where exclusions leave a query with too few items, it needs no judge to go on. */
+static bool double_budgets(const Piece *piece, size_t query) {
+    bool unread = false;
+    for (size_t group = 0; group < piece->search->budget_count; group++) {
+        const Stream *stream = stream_at(piece, query, group);
+        piece->budgets[stream - piece->streams] = 2 * stream->probed;
+        unread |= stream->taken < group_of(piece->search, group).live_buckets;
     }
+    return unread;
 }
 
-static void sketch_piece(Job *job, Scratch *scratch, size_t piece) {
-    const Search *search = job->context;
-    View *view = search->view;
-    size_t first = piece * search->piece, count = least(search->piece, search->query_count - first);
-    size_t k = search->k, capacity = shortlist_capacity(k);
-    Shortlist *lists = reserve(job, scratch, LISTS, count * sizeof(Shortlist));
-    Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
-    float *lowers = reserve(job, scratch, LOWERS, count * k * sizeof(float));
-    Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
-    int8_t *levels = reserve(job, scratch, LEVELS, count * view->width);
-    float *rotated = reserve(job, scratch, ROTATED, 2 * view->width * sizeof(float));
+static bool judge_alone(Piece *piece, size_t query, float last) {
+    const Search *search = piece->search;
+    size_t groups = search->budget_count, holders = 0;
+    Estimate *estimates = reserve(piece->job, piece->scratch, JUDGED, groups * sizeof(Estimate));
+    if (!estimates) return false;
+    memset(piece->tallies, 0, groups * sizeof(Tally));
+    tally_query(piece, query, last, piece->tallies);
+    for (size_t group = 0; group < groups; group++) {
+        const Stream *stream = stream_at(piece, query, group);
+        for (size_t rank = 0; rank < stream->taken; rank++) holders += piece->peaks[stream->first + rank] >= last;
+    }
+    for (size_t group = 0; group < groups; group++) {
+        const Stream *stream = stream_at(piece, query, group);
+        size_t buckets = group_of(search, group).live_buckets;
+        double read = buckets ? (double)stream->taken / (double)buckets : 1;
+        estimates[group] = estimate_alone(search, group, piece->tallies + group, piece->peaks + stream->first, last,
+                                          (double)least(holders, search->witnesses), read);
+    }
+    return raise_budgets(search, estimates, piece->budgets + query * groups, false);
+}
+
+/* Keeps the queries that go on by their own judgement. */
+static void keep_pending(Piece *piece) {
+    const Search *search = piece->search;
+    size_t kept = 0;
+    for (size_t i = 0; i < piece->pending_count; i++) {
+        size_t query = piece->pending[i];
+        Shortlist *list = piece->lists + query;
+        bool goes_on = false;
+        if (list->count < list->depth && list->bar == -INFINITY) goes_on = double_budgets(piece, query);
+        /* Every item ties for a zero query. */
+        else if (judges_alone(piece) && list->top.norm) goes_on = judge_alone(piece, query, shortlist_last(list));
+        if (goes_on && total_budget(search, piece->budgets + query * search->budget_count) > search->limit)
+            list->top.unsettled = true;
+        else if (goes_on)
+            piece->pending[kept++] = (uint16_t)query;
+    }
+    piece->pending_count = kept;
+}
+
+static void finish_piece(Piece *piece) {
+    for (size_t query = 0; query < piece->count; query++)
+        for (size_t group = 0; group < piece->search->budget_count; group++)
+            piece->lists[query].top.probed += (size_t)stream_at(piece, query, group)->probed;
+    shortlists_finish(piece->lists, piece->count, piece->cold, piece->lists->working);
+    piece->finished = true;
+}
+
+/* Runs until the piece has to wait for its pool's judgement, or is finished. */
+static void advance_piece(Job *job, Scratch *unused, size_t index) {
+    Piece *piece = (Piece *)job->context + index;
+    if (piece->finished || (!piece->scratch && !start_piece(piece))) return;
+    Watch watch = watch_start(&piece->search->view->warm_queries);
+    piece->cold = watch.cold;
+    while (piece->pending_count && !job->status) {
+        size_t count;
+        const Visit *visits = plan_round(piece, &count);
+        if (visits) scan_visits(piece, visits, count);
+        if (!job->status) keep_pending(piece);
+    }
     if (job->status) return;
-    for (size_t q = 0; q < count; q++) {
-        Shortlist *list = lists + q;
-        if (!top_start(&list->top, job, first + q, heaps + q * k)) return;
-        list->lowers = lowers + q * k;
-        list->candidates = candidates + q * capacity;
-        list->capacity = (uint32_t)capacity;
-        quantize_query(list, search, rotated, levels + q * view->width);
+    if (piece->pool->shares_evidence && !piece->pool->settled) {
+        memset(piece->tallies, 0, piece->search->budget_count * sizeof(Tally));
+        for (size_t query = 0; query < piece->count; query++)
+            tally_query(piece, query, shortlist_last(piece->lists + query), piece->tallies);
+    } else {
+        finish_piece(piece);
     }
-    Watch watch = watch_start(&view->warm_queries);
-    Planner planner;
-    if (!plan_piece(job, scratch, &planner, lists, count)) return;
-    const Visit *visits = order_visits(job, scratch, &planner, view->slot_count, count);
-    if (visits) scan_visits(job, lists, visits, planner.visit_count, watch.cold);
-    if (!job->status) shortlists_finish(lists, count, watch.cold);
-    watch_stop(&watch, count);
+    watch_stop(&watch, piece->count);
+}
+
+/* Settles the pool, or gives all its queries higher budgets. */
+static void judge_pool(Piece *first, Piece *end) {
+    const Search *search = first->search;
+    Pool *pool = first->pool;
+    size_t groups = search->budget_count;
+    double queries = (double)pool->count;
+    Estimate *estimates = reserve(first->job, first->scratch, JUDGED, groups * sizeof(Estimate));
+    if (!estimates) return;
+    for (size_t group = 0; group < groups; group++) {
+        Tally sum = {0};
+        for (const Piece *piece = first; piece < end; piece++) add_tally(&sum, piece->tallies + group);
+        Group own = group_of(search, group);
+        double read = pool->budgets[group] >= own.live_items ? 1 : sum.buckets / (queries * (double)own.live_buckets);
+        estimates[group] = estimate_pool(search, group, &sum, queries, pool->different, read);
+    }
+    bool goes_on = raise_budgets(search, estimates, pool->budgets, true);
+    bool given_up = goes_on && total_budget(search, pool->budgets) > search->limit;
+    pool->settled = !goes_on || given_up;
+    for (Piece *piece = first; piece < end; piece++)
+        for (size_t query = 0; query < piece->count; query++) {
+            piece->lists[query].top.unsettled |= given_up;
+            if (pool->settled || piece->lists[query].top.unsettled) continue;
+            memcpy(piece->budgets + query * groups, pool->budgets, groups * sizeof(int64_t));
+            piece->pending[piece->pending_count++] = (uint16_t)query;
+        }
+}
+
+static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
+    job->context = pieces;
+    for (bool waiting = true; waiting;) {
+        job_run(job, advance_piece, count, threads);
+        waiting = false;
+        for (Piece *first = pieces, *end; first < pieces + count && !job->status; first = end) {
+            for (end = first; end < pieces + count && end->pool == first->pool;) end++;
+            if (first->finished) continue;
+            judge_pool(first, end);
+            waiting = true;
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        if (pieces[i].scratch) return_scratch(pieces[i].scratch);
+}
+
+static size_t pool_size(const Search *search) {
+    size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) + search->k * sizeof(Hit) + search->view->width;
+    for (size_t group = 0; group < search->budget_count; group++)
+        query_bytes += sizeof(Stream) + typical_visits(group_of(search, group), search->budgets[group]) * 2 * sizeof(Visit);
+    return piece_size(search->query_count, least(MOST_QUERIES, WORKING_BYTES / query_bytes), 1);
+}
+
+static void start_pool(const Search *search, Pool *pool, size_t first, size_t count, int64_t *budgets) {
+    *pool = (Pool){.first = first, .count = count, .budgets = budgets};
+    if (search->recall && can_pool(search, (double)count)) {
+        pool->different = different_queries(search->queries + first * search->view->dim, count, search->view->dim);
+        pool->shares_evidence = can_pool(search, pool->different);
+    }
+    for (size_t group = 0; group < search->budget_count; group++) {
+        /* A budget beyond its segment asks for all of it. */
+        bool lowered = pool->shares_evidence && search->budgets[group] <= group_of(search, group).live_items;
+        budgets[group] = lowered ? pool_start(search->budgets[group]) : search->budgets[group];
+    }
 }
 
 void search_sketches(Job *job, Search *search) {
-    size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) + search->k * (sizeof(Hit) + sizeof(float)) +
-                         search->view->width;
-    for (size_t group = 0; group < search->budget_count; group++)
-        query_bytes += 2 * typical_visits(search, group) * sizeof(Visit);
-    size_t items = 0;
-    for (size_t index = 0; index < search->view->segment_count; index++) items += search->view->segments[index].count;
+    size_t size = pool_size(search), threads = search->threads, groups = search->budget_count;
+    size_t left = (search->query_count + size - 1) / size, most_pools = least(left, threads);
     /* Sketches that stay in the cache gain little from a large piece, and small ones let a thread
        that starts late or runs slowly take fewer. */
-    bool balance = search->threads > 1 && sketch_bytes(search->view, items) <= CACHED_BYTES;
-    size_t most = least(balance ? BALANCED_QUERIES : MOST_QUERIES, WORKING_BYTES / query_bytes);
-    search->piece = piece_size(search->query_count, most, search->threads);
-    job_run(job, sketch_piece, (search->query_count + search->piece - 1) / search->piece, search->threads);
+    bool balance = threads > 1 && sketch_bytes(search->view, search->view->live_items) <= CACHED_BYTES;
+    size_t most_pieces = 2 * threads * (MOST_QUERIES / BALANCED_QUERIES);
+    Piece *pieces = malloc(most_pieces * sizeof(Piece) + most_pools * (sizeof(Pool) + groups * sizeof(int64_t)));
+    if (!pieces) job_fail(job, NO_MEMORY, 0);
+    for (size_t first = 0; left && !job->status;) {
+        Pool *pools = (Pool *)(pieces + most_pieces);
+        int64_t *budgets = (int64_t *)(pools + most_pools);
+        size_t pool_count = least(left, threads), count = 0;
+        for (Pool *pool = pools; pool < pools + pool_count; pool++, first += size, budgets += groups) {
+            start_pool(search, pool, first, least(size, search->query_count - first), budgets);
+            size_t step = piece_size(pool->count, balance ? BALANCED_QUERIES : MOST_QUERIES, (threads + pool_count - 1) / pool_count);
+            for (size_t start = 0; start < pool->count; start += step)
+                pieces[count++] = (Piece){.job = job, .search = search, .pool = pool, .first = first + start,
+                                          .count = least(step, pool->count - start)};
+        }
+        run_wave(job, pieces, count, threads);
+        left -= pool_count;
+    }
+    free(pieces);
 }

@@ -3,15 +3,14 @@
 #include <stdlib.h>
 
 #include "advice.h"
+#include "sorting.h"
 
-bool top_start(Top *top, Job *job, size_t index, Hit *heap) {
-    const Search *search = job->context;
+bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap) {
     const View *view = search->view;
     const float *query = search->queries + index * view->dim;
     *top = (Top){.job = job, .search = search, .query = query, .heap = heap, .index = index,
-                 .floor = search->min_score, .best_hidden = -INFINITY,
+                 .floor = search->min_score,
                  .norm = sqrt(view->kernel->dot(query, query, false, view->dim))};
-    if (top->norm) top->best_hidden = search->usual_score * top->norm;
     if (search->spans) {
         top->excluded = search->excluded + search->spans[2 * index];
         top->excluded_count = (size_t)(search->spans[2 * index + 1] - search->spans[2 * index]);
@@ -21,27 +20,32 @@ bool top_start(Top *top, Job *job, size_t index, Hit *heap) {
 
 /* Ties go by place in the index, so that the order of the scan does not show in the answer. */
 INLINE bool worse(Hit a, Hit b) {
-    if (a.score != b.score) return a.score < b.score;
+    if (__builtin_expect(a.score != b.score, 1)) return a.score < b.score;
     return a.segment != b.segment ? a.segment > b.segment : a.row > b.row;
+}
+
+INLINE void sift_down(Hit *heap, size_t count, size_t at, Hit hit) {
+    for (size_t child; (child = 2 * at + 1) < count; at = child) {
+        child += child + 1 < count && worse(heap[child + 1], heap[child]);
+        if (worse(hit, heap[child])) break;
+        heap[at] = heap[child];
+    }
+    heap[at] = hit;
 }
 
 void top_insert(Top *top, Hit hit) {
     Hit *heap = top->heap;
-    size_t k = top->search->k, at = 0;
+    size_t k = top->search->k;
     if (!(hit.score >= top->floor)) return;
     if (top->count < k) {
-        for (at = top->count++; at && worse(hit, heap[(at - 1) / 2]); at = (at - 1) / 2)
-            heap[at] = heap[(at - 1) / 2];
+        heap[top->count++] = hit;
+        if (top->count < k) return;
+        for (size_t at = k / 2; at--;) sift_down(heap, k, at, heap[at]);
     } else {
         if (worse(hit, heap[0])) return;
-        for (size_t child; (child = 2 * at + 1) < k; at = child) {
-            child += child + 1 < k && worse(heap[child + 1], heap[child]);
-            if (worse(hit, heap[child])) break;
-            heap[at] = heap[child];
-        }
+        sift_down(heap, k, 0, hit);
     }
-    heap[at] = hit;
-    if (top->count == k) top->floor = heap[0].score;
+    top->floor = heap[0].score;
 }
 
 static int64_t label_of(const Top *top, size_t segment, size_t row) {
@@ -56,13 +60,12 @@ bool top_excludes(const Top *top, size_t segment, size_t row) {
     return top->excluded[bisect(top->excluded, top->excluded_count, label)] == label;
 }
 
-void top_consider(Top *top, size_t segment, size_t row, bool late) {
+double top_consider(Top *top, size_t segment, size_t row) {
     double score = top_score(top, segment, row);
-    if (score < top->floor) return;
-    if (top->excluded_count && top_excludes(top, segment, row))
-        top->best_hidden = fmax(top->best_hidden, score);
-    else
-        top_insert(top, (Hit){.score = score, .row = (uint32_t)row, .segment = segment, .late = late});
+    if (score < top->floor) return score;
+    if (top->excluded_count && top_excludes(top, segment, row)) return -INFINITY;
+    top_insert(top, (Hit){.score = score, .row = (uint32_t)row, .segment = (uint32_t)segment});
+    return score;
 }
 
 void top_fetch_labels(const Top *top, bool cold) {
@@ -76,38 +79,35 @@ INLINE bool precedes(const Hit *a, const Hit *b) {
 
 static int output_order(const void *a, const void *b) { return precedes(b, a) - precedes(a, b); }
 
-static void sort_hits(Hit *hits, size_t count) {
-    if (count > 32) {
-        qsort(hits, count, sizeof *hits, output_order);
-        return;
+/* Sorts by the scores as floats, and then the few runs that floats can't tell apart. */
+static const Hit *sorted_hits(const Top *top, void *working) {
+    size_t count = top->count, room = count + BLOCK;
+    Hit *sorted = working;
+    float *rounded = (float *)(sorted + room);
+    uint32_t *order = (uint32_t *)(rounded + room);
+    double shrink = top->norm ? 1 / top->norm : 0;
+    for (size_t i = 0; i < count; i++) rounded[i] = (float)(top->heap[i].score * shrink);
+    order_descending(top->search->view->kernel, rounded, count, order, order + room);
+    for (size_t start = 0, end; start < count; start = end) {
+        for (end = start; end < count && rounded[order[end]] == rounded[order[start]]; end++)
+            sorted[end] = top->heap[order[end]];
+        if (end - start > 1) qsort(sorted + start, end - start, sizeof *sorted, output_order);
     }
-    /* A heap is roughly worst first, so inserting from its far end moves little. */
-    Hit sorted[32];
-    for (size_t done = 0; done < count; done++) {
-        Hit hit = hits[count - 1 - done];
-        size_t at = done;
-        for (; at && precedes(&hit, &sorted[at - 1]); at--) sorted[at] = sorted[at - 1];
-        sorted[at] = hit;
-    }
-    memcpy(hits, sorted, count * sizeof *hits);
+    return sorted;
 }
 
-void top_emit(Top *top) {
+void top_emit(Top *top, void *working) {
     const Search *search = top->search;
-    size_t k = search->k, late = 0;
-    for (Hit *hit = top->heap; hit < top->heap + top->count; hit++) {
-        late += hit->late;
-        hit->label = label_of(top, hit->segment, hit->row);
-    }
-    sort_hits(top->heap, top->count);
+    size_t k = search->k;
+    for (Hit *hit = top->heap; hit < top->heap + top->count; hit++) hit->label = label_of(top, hit->segment, hit->row);
+    const Hit *sorted = sorted_hits(top, working);
     for (size_t i = 0; i < k; i++) {
-        search->labels[top->index * k + i] = i < top->count ? top->heap[i].label : -1;
-        search->scores[top->index * k + i] = i < top->count ? top->heap[i].score : -INFINITY;
+        search->labels[top->index * k + i] = i < top->count ? sorted[i].label : -1;
+        search->scores[top->index * k + i] = i < top->count ? sorted[i].score : -INFINITY;
     }
     int64_t *stats = search->stats + top->index * STATS;
     stats[STAT_COUNT] = (int64_t)top->count;
     stats[STAT_PROBED] = (int64_t)top->probed;
     stats[STAT_RERANKED] = (int64_t)top->reranked;
-    stats[STAT_LATE] = (int64_t)late;
-    stats[STAT_HIDDEN] = top->best_hidden > -INFINITY && top->best_hidden >= top->floor;
+    stats[STAT_UNSETTLED] = top->unsettled;
 }

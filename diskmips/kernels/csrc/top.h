@@ -9,7 +9,7 @@
 typedef struct {
     double score;
     union {
-        struct { uint32_t row, segment : 31, late : 1; };
+        struct { uint32_t row, segment; };
         int64_t label; /* once emitted */
     };
 } Hit;
@@ -19,22 +19,25 @@ typedef struct {
     const Search *search;
     const float *query;
     double norm;
-    Hit *heap; /* worst first */
+    Hit *heap; /* worst first, once it is full */
     size_t index, count, probed, reranked;
     double floor; /* nothing below it can enter */
-    double best_hidden; /* among items that a filter took out */
+    bool unsettled;
     const int64_t *excluded;
     size_t excluded_count;
 } Top;
 
 /* False, and the job has failed, if the query is not finite. */
-bool top_start(Top *top, Job *job, size_t index, Hit *heap);
+bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap);
 void top_insert(Top *top, Hit hit);
-/* Scores a row and keeps it if it qualifies and is good enough. */
-void top_consider(Top *top, size_t segment, size_t row, bool late);
+/* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is excluded. */
+double top_consider(Top *top, size_t segment, size_t row);
 void top_fetch_labels(const Top *top, bool cold);
-void top_emit(Top *top);
+/* `working` holds top_working_bytes(k). */
+void top_emit(Top *top, void *working);
 bool top_excludes(const Top *top, size_t segment, size_t row);
+
+INLINE size_t top_working_bytes(size_t k) { return (k + BLOCK) * (sizeof(Hit) + 4 * sizeof(float)); }
 
 INLINE double top_score(const Top *top, size_t segment, size_t row) {
     const View *view = top->search->view;

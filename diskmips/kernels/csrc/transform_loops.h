@@ -65,17 +65,16 @@ TARGET static float quantize(const float *restrict v, size_t width, float limit,
 TARGET static float sketch(const float *residual, size_t width, uint8_t *block, size_t item) {
     typedef int32_t QuadInts __attribute__((vector_size(16)));
     float squared = (float)dot(residual, residual, false, width);
-    /* 0.335 standard deviations is the best step of 16 even levels for a normal variable. */
-    float inverse = squared > 1e-36f && squared <= FLT_MAX ? sqrtf((float)width / squared) / 0.335f : 0;
+    float inverse = squared > 1e-36f && squared <= FLT_MAX ? sqrtf((float)width / squared) / SKETCH_STEP : 0;
     Quad along = {0};
     for (size_t i = 0; i < width; i += 8) {
         QuadInts codes[2];
         for (int h = 0; h < 2; h++) {
             Quad x = inverse ? *(Quad *)(residual + i + 4 * h) : (Quad){0};
-            QuadInts code = __builtin_convertvector(x * inverse + 8.0f, QuadInts);
+            QuadInts code = CONVERT(x * inverse + 8.0f, QuadInts);
             code &= code > 0;
             codes[h] = code = (code | (code > 15)) & 15;
-            along += x * (__builtin_convertvector(code, Quad) - 7.5f);
+            along += x * (CONVERT(code, Quad) - 7.5f);
         }
         QuadInts both = codes[0] | codes[1] << 4;
         for (int j = 0; j < 4; j++) block[i * 8 + item * 4 + j] = (uint8_t)both[j];

@@ -1,0 +1,118 @@
+#include "judge.h"
+
+#include <math.h>
+#include <stdlib.h>
+#define TUNE(name, value) ({ static double x = -1; if (x < 0) x = getenv(name) ? atof(getenv(name)) : value; x; })
+
+enum { FEWEST_POOLED = 32, POOL_BUCKETS = 4, LONE_BUCKETS = 8, NEAR_MISSES = 8, SIGNATURE_BITS = 12 };
+
+/* A pool needs so many queries that this many of them would miss a hit. */
+static const double POOL_MISSES = 2;
+/* The share of the allowed misses that is the planner's. The rest is the shortlist's. */
+#define PLANNED_SHARE TUNE("T_PS", 0.92)
+/* Curves flatten beyond where they were measured, and steep ones most. */
+#define POOL_SLOPE TUNE("T_PB", 0.95)
+#define LONE_SLOPE TUNE("T_LB", 0.8)
+static const double SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
+static const double BLIND = 1e9;
+
+double different_queries(const float *queries, size_t count, size_t dim) {
+    uint16_t alike[1 << SIGNATURE_BITS] = {0};
+    size_t squares = 0, left[32], right[32];
+    for (size_t bit = 0; bit < 32; bit++) left[bit] = bit * dim / 32, right[bit] = (left[bit] + 1 + bit * 7) % dim;
+    for (const float *query = queries; query < queries + count * dim; query += dim) {
+        uint32_t signature = 0;
+        for (size_t bit = 0; bit < 32; bit++) signature = 2 * signature + (query[left[bit]] > query[right[bit]]);
+        squares += 2 * (size_t)alike[signature * 2654435761u >> (32 - SIGNATURE_BITS)]++ + 1;
+    }
+    return (double)(count * count) / (double)squares;
+}
+
+bool can_pool(const Search *search, double different) {
+    return different >= FEWEST_POOLED && different * (1 - search->recall) >= POOL_MISSES;
+}
+
+int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 2) + 1; }
+
+/* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
+static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }
+static double odds(double share) { return share / (1 - share); }
+
+static Estimate extrapolate(const Search *search, double hits, double late, double read, double slope, double probed) {
+    double half_recall = erfc((slope * (quantile(read) - quantile(read / 2)) - quantile(search->recall)) * M_SQRT1_2) / 2;
+    double decay = fmin(odds(half_recall) / odds(search->recall), 0.95);
+    /* No order is worse than a random one. */
+    double missed = fmin(odds(fmin(late / fmax(hits, 1e-300), 0.99)) * odds(decay), 1 - read);
+    return (Estimate){hits * odds(missed), decay, probed};
+}
+
+Estimate estimate_blind(double probed) { return (Estimate){BLIND, 0.5, probed}; }
+
+Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, double queries, double different,
+                       double read) {
+    double probed = tally->probed / queries, all = queries * (double)search->k;
+    if (read >= 1) return (Estimate){0, 0.5, probed};
+    if (tally->buckets < POOL_BUCKETS * queries) return (Estimate){BLIND, tally->buckets / queries / POOL_BUCKETS, probed};
+    double slope = search->slopes[group];
+    if (tally->beyond_quarter) {
+        double by_half = search->recall * (1 - tally->late / tally->hits);
+        double by_quarter = search->recall * (1 - tally->beyond_quarter / tally->hits);
+        double seen = (quantile(by_half) - quantile(by_quarter)) / (quantile(read / 2) - quantile(read / 4));
+        slope = fmin(slope, seen);
+    }
+    slope = POOL_SLOPE * pow(fmax(slope, LEAST_SLOPE), SLOPE_POWER);
+    /* One standard error more, and a part of the one query that the pool might have lacked. */
+    double scatter = fmax(tally->late_squares - tally->late * tally->late / queries, 0) * queries / different;
+    double late = (tally->late + TUNE("T_SE", 1) * sqrt(scatter) + 0.3 * tally->hits / different) / all;
+    return extrapolate(search, tally->hits / all, late, read, slope, probed);
+}
+
+/* How many of these buckets could be expected to reach `last`, were their best scores drawn again.
+   The highest are taken to fall off exponentially, at a rate that is known only from themselves. */
+static double expected_to_reach(const float *peaks, size_t count, float last) {
+    float best[NEAR_MISSES];
+    size_t kept = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (peaks[i] <= (kept < NEAR_MISSES ? -INFINITY : best[kept - 1])) continue;
+        size_t at = kept < NEAR_MISSES ? kept++ : kept - 1;
+        for (; at && best[at - 1] < peaks[i]; at--) best[at] = best[at - 1];
+        best[at] = peaks[i];
+    }
+    if (kept < 2) return 1;
+    double excess = 0, above = (double)(kept - 1), floor = best[kept - 1];
+    for (size_t i = 0; i < kept; i++) excess += best[i] - floor;
+    return excess > 0 ? above * pow(1 + fmax(last - floor, 0) / excess, -above) : 0;
+}
+
+Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks, float last,
+                        double holders, double read) {
+    size_t count = (size_t)tally->buckets;
+    if (read >= 1) return (Estimate){0, 0.5, tally->probed};
+    if (count < LONE_BUCKETS) return estimate_blind(tally->probed);
+    double all = (double)search->witnesses, expected = TUNE("T_LM", 1) * expected_to_reach(peaks + count / 2, count - count / 2, last);
+    /* Where hits come in clumps, one more bucket can replace a whole clump. */
+    double late = fmax(fmax(tally->late, expected) / all, fmin(expected, 1) / fmax(holders, 1));
+    double slope = LONE_SLOPE * pow(fmax(search->slopes[group], LEAST_SLOPE), SLOPE_POWER);
+    /* A budget that gave few of the hits shows nothing of its own curve, so it is given the whole's. */
+    return extrapolate(search, 1, late, read, slope, tally->probed);
+}
+
+bool raise_budgets(const Search *search, const Estimate *estimates, int64_t *budgets, bool pooled) {
+    double allowed = odds(PLANNED_SHARE * (1 - search->recall)), misses = 0, probed = 0;
+    for (size_t group = 0; group < search->budget_count; group++) {
+        misses += estimates[group].misses;
+        probed += estimates[group].misses ? estimates[group].probed : 0;
+    }
+    if (misses <= allowed) return false;
+    for (size_t group = 0; group < search->budget_count; group++) {
+        Estimate own = estimates[group];
+        double part = allowed * own.probed / probed;
+        if (own.misses <= part || !own.misses) continue;
+        /* The estimate is cautious, so the misses mostly fall faster than it says. */
+        bool blind = own.misses >= BLIND;
+        double growth = blind ? 1 / own.decay : exp2(log(part / own.misses) / log(own.decay) / TUNE("T_G", 1.2));
+        growth = pooled ? fmin(fmax(growth, TUNE("T_PG", 1.2)), TUNE("T_PM", 3)) : fmin(fmax(growth, TUNE("T_LG", 1.4)), 2);
+        budgets[group] = (int64_t)fmin(ceil(growth * fmax((double)budgets[group], blind || !pooled ? own.probed : 0)), 0x1p60);
+    }
+    return true;
+}

@@ -1,0 +1,61 @@
+/* The queries of a sketch search that one thread scans together, and all that they keep from one
+   round to the next. */
+#ifndef DISKMIPS_PIECE_H
+#define DISKMIPS_PIECE_H
+
+#include "judge.h"
+#include "plan.h"
+#include "shortlist.h"
+
+/* The parts of a piece's scratch. */
+enum { LISTS, HEAPS, LOWERS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS, ESTIMATES, LISTING,
+       VISITS, SORTED, STARTS, TALLIES, JUDGED, PENDING };
+
+/* The queries that are judged together, if they are enough. It does not depend on the threads. */
+typedef struct {
+    size_t first, count;
+    double different;
+    int64_t *budgets;
+    bool shares_evidence, settled;
+} Pool;
+
+typedef struct {
+    Job *job;
+    const Search *search;
+    Pool *pool;
+    Scratch *scratch;
+    size_t first, count;
+    bool cold, routed, finished;
+
+    Shortlist *lists;
+    Stream *streams;  /* for each query, one for each budget */
+    int64_t *budgets; /* likewise */
+    Step *steps;
+    float *peaks; /* beside each step that was taken, its best score; NULL unless queries are judged alone */
+    size_t step_count;
+    uint16_t *pending; /* the queries that go on */
+    size_t pending_count;
+    Tally *tallies; /* for each budget */
+} Piece;
+
+INLINE Stream *stream_at(const Piece *piece, size_t query, size_t segment) {
+    size_t groups = piece->search->budget_count;
+    return piece->streams + query * groups + (groups > 1 ? segment : 0);
+}
+
+INLINE bool judges_alone(const Piece *piece) { return piece->search->recall && !piece->pool->shares_evidence; }
+
+INLINE size_t sketch_bytes(const View *view, size_t items) { return blocks_for(items) * block_bytes(view->width); }
+
+/* How many buckets a budget takes if they are of average size. */
+INLINE size_t typical_visits(Group group, int64_t budget) {
+    double share = (double)budget / (double)(group.live_items + 1);
+    return (size_t)fmin(share * (double)group.live_buckets + 2, (double)group.slots);
+}
+
+/* Takes the pending queries' streams up to their budgets, and returns the new visits in the order
+   in which to scan them. */
+const Visit *plan_round(Piece *piece, size_t *count);
+void scan_visits(Piece *piece, const Visit *visits, size_t count);
+
+#endif

@@ -1,0 +1,113 @@
+/* Scans a round's visits bucket by bucket, so that one load of a block serves every query that wants it. */
+#include <float.h>
+
+#include "advice.h"
+#include "piece.h"
+
+enum { SLAB_BYTES = 20 << 10, AHEAD_BYTES = 64 << 20 };
+
+/* Rounding to whole steps has this standard error, in steps. */
+static const float ROUNDING_ERROR = 0.2887f;
+
+typedef struct {
+    const Segment *segment;
+    const uint8_t *blocks;
+    size_t count, first_row;
+    float length, spread;
+} Sketches;
+
+/* The directory was checked when the view was prepared. */
+INLINE Sketches sketches_at(const View *view, size_t slot) {
+    const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
+    const Bucket *bucket = segment->directory + (slot - segment->first_slot);
+    return (Sketches){segment, segment->values + bucket->offset, bucket->count, bucket->first_row,
+                      segment->lengths[slot - segment->first_slot] * segment->unit,
+                      segment->spreads[slot - segment->first_slot] * segment->unit};
+}
+
+/* The values are upper ends, so the bucket's usual error is taken off. */
+static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *visit, const ScanQuery *scanned,
+                      const uint64_t *live, size_t items, bool first) {
+    const Search *search = piece->search;
+    uint16_t bits[SLAB];
+    memcpy(bits, live, sizeof bits);
+    float value = search->view->kernel->highest_of(scanned->values, bits, items);
+    float peak = visit->base + piece->lists[visit->query].step * bucket->segment->unit * value -
+                 search->slack * SKETCH_ERROR * SKETCH_STEP * bucket->spread;
+    const Stream *stream = stream_at(piece, visit->query, (size_t)(bucket->segment - search->view->segments));
+    float *kept = piece->peaks + stream->first + visit->rank;
+    if (first) *kept = -INFINITY;
+    if (peak > *kept && peak <= FLT_MAX) *kept = peak;
+}
+
+static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, const uint8_t *next_bucket) {
+    const Search *search = piece->search;
+    const View *view = search->view;
+    Shortlist *lists = piece->lists;
+    Sketches bucket = sketches_at(view, visits->slot);
+    size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
+    float error_per_step = search->slack * ROUNDING_ERROR * bucket.length, inverse_unit = 1 / bucket.segment->unit;
+    ScanQuery queries[QUERY_TILE];
+    float base_errors[QUERY_TILE];
+    bool first_slab = true;
+    for (size_t start = 0; start < bucket.count; start += slab) {
+        size_t items = least(slab, bucket.count - start);
+        const uint8_t *blocks = bucket.blocks + sketch_bytes(view, start);
+        const uint8_t *ahead = start + slab < bucket.count ? blocks + sketch_bytes(view, slab) : next_bucket;
+        uint64_t live[SLAB * BLOCK / 64] = {0}, any_live = 0;
+        for (size_t i = 0; i < items; i += 64)
+            any_live |= live[i / 64] = live_word(bucket.segment, bucket.first_row + start + i, items - i);
+        if (!any_live) continue;
+        for (size_t first = 0; first < visit_count; first += QUERY_TILE) {
+            size_t tile = least(QUERY_TILE, visit_count - first);
+            for (size_t q = 0; q < tile; q++) {
+                const Shortlist *list = lists + visits[first + q].query;
+                float base = visits[first + q].base;
+                /* Float rounding counts too: it can swallow a segment of much shorter vectors. */
+                base_errors[q] = error_per_step * list->step + 4 * FLT_EPSILON * fabsf(base);
+                float cut = (list->bar - base - base_errors[q]) * list->inverse_step * inverse_unit;
+                queries[q].levels = list->levels;
+                queries[q].shift = list->shift;
+                queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
+            }
+            unsigned passed = view->kernel->scan(blocks, blocks_for(items), view->width, queries, tile,
+                                                 first ? blocks : ahead);
+            for (; passed; passed &= passed - 1) {
+                size_t q = (size_t)__builtin_ctz(passed);
+                shortlist_collect(lists + visits[first + q].query, queries + q, blocks, visits + first + q,
+                                  base_errors[q], bucket.first_row + start, items, live);
+            }
+            for (size_t q = 0; piece->peaks && q < tile; q++)
+                note_peak(piece, &bucket, visits + first + q, queries + q, live, items, first_slab);
+        }
+        first_slab = false;
+    }
+}
+
+static const Visit *end_of_run(const Visit *visit, const Visit *end) {
+    uint32_t slot = visit->slot;
+    while (visit < end && visit->slot == slot) visit++;
+    return visit;
+}
+
+void scan_visits(Piece *piece, const Visit *visit, size_t count) {
+    const View *view = piece->search->view;
+    const Visit *end = visit + count, *advised = visit;
+    size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
+    while (visit < end) {
+        for (; piece->cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
+            Sketches bucket = sketches_at(view, advised->slot);
+            advise(bucket.blocks, sketch_bytes(view, bucket.count));
+            bytes_advised += sketch_bytes(view, bucket.count);
+        }
+        const Visit *next = end_of_run(visit, end);
+        scan_bucket(piece, visit, (size_t)(next - visit), sketches_at(view, (next < end ? next : visit)->slot).blocks);
+        size_t bytes = sketch_bytes(view, sketches_at(view, visit->slot).count);
+        bytes_scanned += bytes;
+        work += bytes * (size_t)(next - visit);
+        visit = next;
+        if (work < 1 << 22) continue;
+        if (job_stopped(piece->job)) return;
+        work = 0;
+    }
+}

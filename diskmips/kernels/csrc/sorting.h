@@ -1,0 +1,13 @@
+#ifndef DISKMIPS_SORTING_H
+#define DISKMIPS_SORTING_H
+
+#include "kernel.h"
+
+/* The places of `values` from the highest down; ties keep their order. `values` has room to be padded
+   to whole blocks, `order` for `count` places, and `spare` for twice as many. */
+void order_descending(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *spare);
+
+/* The `wanted`-th highest of `values`, which has room to be padded to whole blocks. */
+float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted);
+
+#endif

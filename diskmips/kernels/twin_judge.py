@@ -1,0 +1,139 @@
+"""Python twin of csrc/judge.c, whose header explains the rule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diskmips.kernels.interface import Array
+
+_FEWEST_POOLED, _POOL_BUCKETS, _LONE_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 4, 8, 8, 12
+_POOL_MISSES, _PLANNED_SHARE = 2, 0.92
+_POOL_SLOPE, _LONE_SLOPE, _SLOPE_POWER, _LEAST_SLOPE = 0.95, 0.8, 0.7, 0.7
+_BLIND = 1e9
+
+
+class Tally(NamedTuple):
+    """What the queries that are judged together have found under one budget."""
+
+    hits: float
+    late: float
+    beyond_quarter: float
+    late_squares: float
+    buckets: float
+    probed: float
+
+
+class Estimate(NamedTuple):
+    """The hits that a budget still misses, as a share of all, and what a doubling leaves of it."""
+
+    misses: float
+    decay: float
+    probed: float
+
+
+def different_queries(queries: Array) -> float:
+    bits, dim = np.arange(32), queries.shape[1]
+    left = bits * dim // 32
+    signatures = (queries[:, left] > queries[:, (left + 1 + bits * 7) % dim]) @ (1 << bits[::-1])
+    mixed = signatures.astype(np.uint32) * np.uint32(2654435761) >> np.uint32(32 - _SIGNATURE_BITS)
+    return len(queries) ** 2 / float(np.square(np.bincount(mixed)).sum())
+
+
+def can_pool(recall: float, different: float) -> bool:
+    return different >= _FEWEST_POOLED and different * (1 - recall) >= _POOL_MISSES
+
+
+def pool_start(budget: int) -> int:
+    return budget // 2 + 1
+
+
+def _quantile(share: float) -> float:
+    return float(4.91 * (share**0.14 - (1 - share) ** 0.14))
+
+
+def _odds(share: float) -> float:
+    return share / (1 - share)
+
+
+def _extrapolate(
+    recall: float, hits: float, late: float, read: float, slope: float, probed: float
+) -> Estimate:
+    fall = slope * (_quantile(read) - _quantile(read / 2))
+    decay = min(_odds(math.erfc((fall - _quantile(recall)) / 2**0.5) / 2) / _odds(recall), 0.95)
+    missed = min(_odds(min(late / max(hits, 1e-300), 0.99)) * _odds(decay), 1 - read)
+    return Estimate(hits * _odds(missed), decay, probed)
+
+
+def estimate_blind(probed: float) -> Estimate:
+    return Estimate(_BLIND, 0.5, probed)
+
+
+def estimate_pool(
+    recall: float, slope: float, tally: Tally, queries: int, k: int, different: float, read: float
+) -> Estimate:
+    probed = tally.probed / queries
+    if read >= 1:
+        return Estimate(0, 0.5, probed)
+    if tally.buckets < _POOL_BUCKETS * queries:
+        return Estimate(_BLIND, tally.buckets / queries / _POOL_BUCKETS, probed)
+    if tally.beyond_quarter:
+        half, quarter = (_quantile(recall * (1 - x / tally.hits)) for x in tally[1:3])
+        slope = min(slope, (half - quarter) / (_quantile(read / 2) - _quantile(read / 4)))
+    slope = _POOL_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
+    scatter = max(tally.late_squares - tally.late**2 / queries, 0) * queries / different
+    late = tally.late + math.sqrt(scatter) + 0.3 * tally.hits / different
+    return _extrapolate(
+        recall, tally.hits / (queries * k), late / (queries * k), read, slope, probed
+    )
+
+
+def _expected_to_reach(peaks: Array, last: float) -> float:
+    best = np.sort(peaks[peaks > -np.inf])[-_NEAR_MISSES:]
+    if len(best) < 2:
+        return 1
+    excess, above = float((best - best[0]).sum()), len(best) - 1
+    return above * (1 + max(last - best[0], 0) / excess) ** -above if excess > 0 else 0
+
+
+def estimate_alone(
+    recall: float,
+    slope: float,
+    tally: Tally,
+    witnesses: int,
+    peaks: Array,
+    last: float,
+    holders: int,
+    read: float,
+) -> Estimate:
+    if read >= 1:
+        return Estimate(0, 0.5, tally.probed)
+    if len(peaks) < _LONE_BUCKETS:
+        return estimate_blind(tally.probed)
+    expected = _expected_to_reach(peaks[len(peaks) // 2 :], last)
+    late = max(max(tally.late, expected) / witnesses, min(expected, 1) / max(holders, 1))
+    slope = _LONE_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
+    return _extrapolate(recall, 1, late, read, slope, tally.probed)
+
+
+def raise_budgets(
+    recall: float, estimates: Sequence[Estimate], budgets: list[int], *, pooled: bool
+) -> bool:
+    """Raises the budgets that miss more than their part. False if the target is met as it is."""
+    allowed = _odds(_PLANNED_SHARE * (1 - recall))
+    if sum(own.misses for own in estimates) <= allowed:
+        return False
+    probed = sum(own.probed for own in estimates if own.misses)
+    for group, own in enumerate(estimates):
+        part, blind = allowed * own.probed / probed, own.misses >= _BLIND
+        if own.misses <= part:
+            continue
+        doublings = math.log(part / own.misses) / math.log(own.decay) / 1.2
+        growth = 1 / own.decay if blind else 2 ** min(doublings, 2)
+        growth = min(max(growth, 1.2), 3) if pooled else min(max(growth, 1.4), 2)
+        reached = max(budgets[group], own.probed if blind or not pooled else 0)
+        budgets[group] = min(math.ceil(growth * reached), 1 << 60)
+    return True

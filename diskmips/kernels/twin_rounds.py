@@ -1,0 +1,184 @@
+"""NumPy twin of csrc/sketch_search.c: streams buckets in rounds, judges, and reranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diskmips.kernels import twin_judge as judge
+from diskmips.kernels.interface import Array, Plan
+from diskmips.kernels.twin_plan import SketchPlanner
+from diskmips.kernels.twin_top import Top
+
+_MOST_QUERIES = 1024
+_CANDIDATE = np.dtype(
+    [("score", "f8"), ("reach", "f8"), ("place", "i8"), ("row", "i8"), ("rank", "i8")]
+)
+
+
+class Round(NamedTuple):
+    """Where a query stood when it was judged: an entry for each budget."""
+
+    buckets: list[int]
+    estimates: list[judge.Estimate]
+
+
+class Stream:
+    """One query's way through its buckets, and its shortlist."""
+
+    def __init__(self, planner: SketchPlanner, top: Top, plan: Plan, depth: int) -> None:
+        assert plan.budgets is not None
+        self._planner, self._plan, self._depth, self.top = planner, plan, depth, top
+        self._rounded = planner.rounded(top.query)
+        places = range(len(top.segments))
+        groups = [places] if len(plan.budgets) == 1 else [[place] for place in places]
+        self.orders = [planner.order(top.query, self._rounded, group) for group in groups]
+        self.totals = [int(order.ends[-1:].sum()) for order in self.orders]
+        self.taken, self.probed = [0] * len(groups), [0] * len(groups)
+        self.rounds: list[Round] = []
+        self._peaks = [np.full(len(order.ends), -np.inf) for order in self.orders]
+        self._listed = np.empty(0, _CANDIDATE)
+
+    def advance(self, budgets: list[int]) -> None:
+        """Up to those budgets, and on until it has enough items."""
+        while True:
+            for group, (order, budget) in enumerate(zip(self.orders, budgets, strict=True)):
+                stop = min(int(np.searchsorted(order.ends, budget)) + 1, len(order.ends))
+                if stop > self.taken[group]:
+                    self._scan(group, np.arange(self.taken[group], stop))
+                    self.taken[group], self.probed[group] = stop, int(order.ends[stop - 1])
+            if len(self._listed) >= self._depth or self.probed == self.totals:
+                return
+            budgets[:] = [2 * probed for probed in self.probed]
+            if self.gives_up(budgets):
+                return
+
+    def gives_up(self, budgets: list[int]) -> bool:
+        self.top.unsettled |= sum(map(min, budgets, self.totals)) > self._plan.limit
+        return self.top.unsettled
+
+    def _scan(self, group: int, ranks: Array) -> None:
+        order, slack, parts = self.orders[group], self._plan.slack, [self._listed]
+        for place in np.unique(order.places[ranks]).tolist():
+            own = ranks[order.places[ranks] == place]
+            seen = self._planner.scan(place, order.buckets[own], order.bases[own], self._rounded)
+            kept = self.top.allows(place, seen.rows)
+            part = np.empty(len(kept), _CANDIDATE)
+            part["score"], part["reach"] = seen.estimates, slack * seen.errors
+            part["place"], part["row"], part["rank"] = place, seen.rows, own[seen.owners]
+            peaks = seen.estimates + slack * seen.unusual_errors
+            np.maximum.at(self._peaks[group], part["rank"][kept], peaks[kept])
+            parts.append(part[kept])
+        self._listed = listed = np.concatenate(parts)
+        bar = _nth_highest(listed["score"] - listed["reach"], self._depth)
+        self._listed = listed[listed["score"] + listed["reach"] >= bar]
+
+    def _last(self) -> float:
+        return _nth_highest(self._listed["score"], self._depth)
+
+    def tallies(self) -> list[judge.Tally]:
+        listed, last = self._listed, self._last()
+        weights = (listed["score"] > last).astype(np.int64)
+        if len(ties := np.flatnonzero(listed["score"] == last)):
+            weights[ties[listed["rank"][ties].argmin()]] = self._depth - weights.sum()
+        tallies = []
+        for group, (taken, probed) in enumerate(zip(self.taken, self.probed, strict=True)):
+            own = weights * ((listed["place"] == group) | (len(self.taken) == 1))
+            late, later = (own @ np.clip(listed["rank"] + 1 - taken / n, 0, 1) for n in (2, 4))
+            tallies.append(judge.Tally(own.sum(), late, later, late**2, taken, probed))
+        return tallies
+
+    def search_alone(self) -> None:
+        plan = self._plan
+        assert plan.budgets is not None
+        budgets = plan.budgets.tolist()
+        self.advance(budgets)
+        while plan.recall and self.top.norm and not self.top.unsettled:
+            estimates = self._own_estimates()
+            self.rounds.append(Round(list(self.taken), estimates))
+            if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=False):
+                return
+            if not self.gives_up(budgets):
+                self.advance(budgets)
+
+    def _own_estimates(self) -> list[judge.Estimate]:
+        plan, last = self._plan, self._last()
+        assert plan.slopes is not None
+        holders = min(sum(int(np.sum(peaks >= last)) for peaks in self._peaks), self._depth)
+        return [
+            judge.estimate_alone(
+                plan.recall, slope, tally, self._depth, peaks[:taken], last, holders,
+                taken / len(peaks) if len(peaks) else 1,
+            )
+            for slope, tally, peaks, taken in zip(
+                plan.slopes, self.tallies(), self._peaks, self.taken, strict=True
+            )
+        ]  # fmt: skip
+
+    def rerank(self) -> None:
+        """The k best lower ends go first, then whatever could still beat the k-th exact score."""
+        top, listed = self.top, self._listed
+        top.probed = sum(self.probed)
+        lower, upper = listed["score"] - listed["reach"], listed["score"] + listed["reach"]
+        bar = max(_nth_highest(lower, top.k), top.floor)
+        for likely in (True, False):
+            needed = bar if likely else max(bar, top.floor)
+            chosen = listed[((lower >= bar) == likely) & (upper >= needed - 1e-6 * abs(needed))]
+            for place in np.unique(chosen["place"]).tolist():
+                rows = chosen["row"][chosen["place"] == place]
+                top.insert(place, rows, top.score(place, rows))
+            top.reranked += len(chosen)
+
+
+def _nth_highest(values: Array, n: int) -> float:
+    return float(np.partition(values, -n)[-n]) if len(values) >= n else -np.inf
+
+
+def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> None:
+    assert plan.budgets is not None and plan.slopes is not None
+    count, k, totals = len(streams), streams[0].top.k, streams[0].totals
+    sizes = [len(order.ends) for order in streams[0].orders]
+    budgets = [
+        judge.pool_start(budget) if budget <= total else budget
+        for budget, total in zip(plan.budgets.tolist(), totals, strict=True)
+    ]
+    while True:
+        for stream in streams:
+            if not stream.top.unsettled:
+                stream.advance(list(budgets))
+        estimates = []
+        for group, sums in enumerate(np.sum([stream.tallies() for stream in streams], axis=0)):
+            tally = judge.Tally(*sums.tolist())
+            read = 1 if budgets[group] >= totals[group] else tally.buckets / count / sizes[group]
+            slope = plan.slopes[group]
+            estimates.append(
+                judge.estimate_pool(plan.recall, slope, tally, count, k, different, read)
+            )
+        if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=True):
+            return
+        if sum(stream.gives_up(budgets) for stream in streams) == count:
+            return
+
+
+def search_sketches(
+    planner: SketchPlanner, queries: Array, tops: Sequence[Top], plan: Plan
+) -> None:
+    for pool in _pools(len(tops)):
+        different = judge.different_queries(queries[pool])
+        if plan.recall and judge.can_pool(plan.recall, different):
+            streams = [Stream(planner, top, plan, top.k) for top in tops[pool]]
+            _search_pool(streams, plan, different)
+            for stream in streams:
+                stream.rerank()
+            continue
+        for top in tops[pool]:
+            stream = Stream(planner, top, plan, plan.witnesses if plan.recall else top.k)
+            stream.search_alone()
+            stream.rerank()
+
+
+def _pools(count: int) -> list[slice]:
+    size = -(-count // -(-count // _MOST_QUERIES)) if count else 1
+    return [slice(start, start + size) for start in range(0, count, size)]
