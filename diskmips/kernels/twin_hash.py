@@ -138,7 +138,7 @@ class HashPlanner:
             late = int(np.sum(places >= len(peaks) // 2))
             tally = judge.Tally(0, late, 0, 0, len(peaks), top.probed)
             estimate = judge.estimate_alone(
-                plan.recall, plan.slopes[0], tally, len(best), peaks, last, len(best),
+                plan.recall, plan.slopes[0], tally, top.k, len(best), peaks, last, len(best),
                 top.probed / self._live,
             )  # fmt: skip
         return judge.raise_budgets(plan.recall, [estimate], budgets, pooled=False)

@@ -25,6 +25,8 @@ class Tally(NamedTuple):
     late_squares: float
     buckets: float
     probed: float
+    lacking: float = 0
+    """Queries that have not read a bucket whose very mean would be a hit."""
 
 
 class Estimate(NamedTuple):
@@ -60,12 +62,20 @@ def _odds(share: float) -> float:
 
 
 def _extrapolate(
-    recall: float, hits: float, late: float, read: float, slope: float, probed: float
+    recall: float,
+    k: int,
+    tally: Tally,
+    queries: int,
+    hits: float,
+    late: float,
+    read: float,
+    slope: float,
 ) -> Estimate:
     fall = slope * (_quantile(read) - _quantile(read / 2))
     decay = min(_odds(math.erfc((fall - _quantile(recall)) / 2**0.5) / 2) / _odds(recall), 0.95)
     missed = min(_odds(min(late / max(hits, 1e-300), 0.99)) * _odds(decay), 1 - read)
-    return Estimate(hits * _odds(missed), decay, probed)
+    sure = tally.lacking / queries * min(1, tally.probed / tally.buckets / 2 / k)
+    return Estimate(hits * _odds(missed) + sure, decay, tally.probed / queries)
 
 
 def estimate_blind(probed: float) -> Estimate:
@@ -86,9 +96,8 @@ def estimate_pool(
     slope = _POOL_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
     scatter = max(tally.late_squares - tally.late**2 / queries, 0) * queries / different
     late = tally.late + math.sqrt(scatter) + 0.3 * tally.hits / different
-    return _extrapolate(
-        recall, tally.hits / (queries * k), late / (queries * k), read, slope, probed
-    )
+    hits, late = tally.hits / (queries * k), late / (queries * k)
+    return _extrapolate(recall, k, tally, queries, hits, late, read, slope)
 
 
 def _expected_to_reach(peaks: Array, last: float) -> float:
@@ -103,6 +112,7 @@ def estimate_alone(
     recall: float,
     slope: float,
     tally: Tally,
+    k: int,
     witnesses: int,
     peaks: Array,
     last: float,
@@ -116,7 +126,7 @@ def estimate_alone(
     expected = _expected_to_reach(peaks[len(peaks) // 2 :], last)
     late = max(max(tally.late, expected) / witnesses, min(expected, 1) / max(holders, 1))
     slope = _LONE_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
-    return _extrapolate(recall, 1, late, read, slope, tally.probed)
+    return _extrapolate(recall, k, tally, 1, 1, late, read, slope)
 
 
 def raise_budgets(

@@ -14,7 +14,14 @@ from diskmips.kernels.twin_top import Top
 
 _MOST_QUERIES = 1024
 _CANDIDATE = np.dtype(
-    [("score", "f8"), ("reach", "f8"), ("place", "i8"), ("row", "i8"), ("rank", "i8")]
+    [
+        ("score", "f8"),
+        ("reach", "f8"),
+        ("place", "i8"),
+        ("row", "i8"),
+        ("rank", "i8"),
+        ("scored", "?"),
+    ]
 )
 
 
@@ -65,7 +72,7 @@ class Stream:
             own = ranks[order.places[ranks] == place]
             seen = self._planner.scan(place, order.buckets[own], order.bases[own], self._rounded)
             kept = self.top.allows(place, seen.rows)
-            part = np.empty(len(kept), _CANDIDATE)
+            part = np.zeros(len(kept), _CANDIDATE)
             part["score"], part["reach"] = seen.estimates, slack * seen.errors
             part["place"], part["row"], part["rank"] = place, seen.rows, own[seen.owners]
             peaks = seen.estimates + slack * seen.unusual_errors
@@ -76,18 +83,36 @@ class Stream:
         self._listed = listed[listed["score"] + listed["reach"] >= bar]
 
     def _last(self) -> float:
-        return _nth_highest(self._listed["score"], self._depth)
+        """The estimate that just `depth` items reach. Exact scores break a tie for it."""
+        last = _nth_highest(self._listed["score"], self._depth)
+        if np.sum(self._listed["score"] >= last) > self._depth:
+            listed = self._listed
+            listed["score"], listed["reach"] = self._score(listed), 0
+            listed["scored"] = True
+            self._listed = listed[np.lexsort((listed["rank"], -listed["score"]))[: self._depth]]
+            last = float(self._listed["score"][-1])
+        return last
+
+    def _score(self, chosen: Array) -> Array:
+        """Exact scores. Those that are new go to the top."""
+        scores = np.empty(len(chosen))
+        for place in np.unique(chosen["place"]).tolist():
+            own = chosen["place"] == place
+            scores[own] = self.top.score(place, chosen["row"][own])
+            new = own & ~chosen["scored"]
+            self.top.insert(place, chosen["row"][new], scores[new])
+            self.top.reranked += int(new.sum())
+        return scores
 
     def tallies(self) -> list[judge.Tally]:
-        listed, last = self._listed, self._last()
-        weights = (listed["score"] > last).astype(np.int64)
-        if len(ties := np.flatnonzero(listed["score"] == last)):
-            weights[ties[listed["rank"][ties].argmin()]] = self._depth - weights.sum()
+        last, listed = self._last(), self._listed
+        weights = (listed["score"] >= last).astype(np.int64)
         tallies = []
         for group, (taken, probed) in enumerate(zip(self.taken, self.probed, strict=True)):
             own = weights * ((listed["place"] == group) | (len(self.taken) == 1))
             late, later = (own @ np.clip(listed["rank"] + 1 - taken / n, 0, 1) for n in (2, 4))
-            tallies.append(judge.Tally(own.sum(), late, later, late**2, taken, probed))
+            lacking = bool(np.any(self.orders[group].bases[taken:] > last + 1e-6 * abs(last)))
+            tallies.append(judge.Tally(own.sum(), late, later, late**2, taken, probed, lacking))
         return tallies
 
     def search_alone(self) -> None:
@@ -109,7 +134,7 @@ class Stream:
         holders = min(sum(int(np.sum(peaks >= last)) for peaks in self._peaks), self._depth)
         return [
             judge.estimate_alone(
-                plan.recall, slope, tally, self._depth, peaks[:taken], last, holders,
+                plan.recall, slope, tally, self.top.k, self._depth, peaks[:taken], last, holders,
                 taken / len(peaks) if len(peaks) else 1,
             )
             for slope, tally, peaks, taken in zip(
@@ -125,11 +150,7 @@ class Stream:
         bar = max(_nth_highest(lower, top.k), top.floor)
         for likely in (True, False):
             needed = bar if likely else max(bar, top.floor)
-            chosen = listed[((lower >= bar) == likely) & (upper >= needed - 1e-6 * abs(needed))]
-            for place in np.unique(chosen["place"]).tolist():
-                rows = chosen["row"][chosen["place"] == place]
-                top.insert(place, rows, top.score(place, rows))
-            top.reranked += len(chosen)
+            self._score(listed[((lower >= bar) == likely) & (upper >= needed - 1e-6 * abs(needed))])
 
 
 def _nth_highest(values: Array, n: int) -> float:

@@ -17,7 +17,7 @@ from diskmips.write.settings import Settings
 
 # With fewer real queries than this, item directions are measured too.
 ENOUGH_QUERIES = 250
-_ITEM_QUERIES = 1500
+_ITEM_QUERIES, _BLENDED = 1500, 8
 _SURE_SLACK = 4.5
 _BYTES_A_THREAD = 64 << 20
 
@@ -53,8 +53,8 @@ class Truth(NamedTuple):
 
 
 def blended(sample: Sample) -> Sample:
-    """Queries between two of the sample's, and so equal to no item."""
-    return Sample(directions_of(sample.queries + 0.75 * np.roll(sample.queries, 1, axis=0)))
+    """Queries amid several of the sample's, and so near no item."""
+    return Sample(directions_of(sum(np.roll(sample.queries, n, axis=0) for n in range(_BLENDED))))
 
 
 def _item_sample(vectors: Array, own: Array | None = None) -> Sample:

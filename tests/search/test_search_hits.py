@@ -79,7 +79,7 @@ def test_ties_are_listed_by_id(index_path):
 
 def test_batches_equal_one_search(catalogues, tmp_path):
     index = catalogues("learned", "changed")
-    options = {"exclude": ranked(QUERIES)[:, :5], "where": {"row": {">": 99}}}
+    options = {"exclude": ranked(QUERIES)[:, :5], "where": {"row": {">": 99}}, "probe": 500}
     expected = index.search(QUERIES, **options).to_arrow()
     np.save(tmp_path / "queries.npy", QUERIES)
     for source in (QUERIES, tmp_path / "queries.npy", iter(np.array_split(QUERIES, 7))):

@@ -120,10 +120,15 @@ def test_exact_search_equals_the_oracle(catalogues, scheme, layout):
 def test_a_batch_equals_its_queries_at_any_thread_count(catalogues, scheme, effort):
     index = catalogues(scheme, "changed")
     alone = [index.search(query, **effort) for query in QUERIES]
-    for threads in (1, 2, 5, 10**30):
-        batch = index.search(QUERIES, threads=threads, **effort)
-        np.testing.assert_array_equal(batch.ids, [hits.ids for hits in alone])
-        np.testing.assert_array_equal(batch.scores, [hits.scores for hits in alone])
+    # Under a recall, a large batch is judged as a whole, and a small one query by query.
+    for queries in QUERIES[:20], QUERIES:
+        expected = alone[: len(queries)]
+        if not effort and len(queries) > 20:
+            expected = index.search(queries, threads=1)
+        for threads in (1, 2, 5, 10**30):
+            batch = index.search(queries, threads=threads, **effort)
+            np.testing.assert_array_equal(batch.ids, [hits.ids for hits in expected])
+            np.testing.assert_array_equal(batch.scores, [hits.scores for hits in expected])
 
 
 @pytest.mark.parametrize("scheme", ["learned", "range-lsh"])

@@ -38,12 +38,15 @@ int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 2) + 
 static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }
 static double odds(double share) { return share / (1 - share); }
 
-static Estimate extrapolate(const Search *search, double hits, double late, double read, double slope, double probed) {
+static Estimate extrapolate(const Search *search, const Tally *tally, double queries, double hits, double late,
+                            double read, double slope) {
     double half_recall = erfc((slope * (quantile(read) - quantile(read / 2)) - quantile(search->recall)) * M_SQRT1_2) / 2;
     double decay = fmin(odds(half_recall) / odds(search->recall), 0.95);
     /* No order is worse than a random one. */
     double missed = fmin(odds(fmin(late / fmax(hits, 1e-300), 0.99)) * odds(decay), 1 - read);
-    return (Estimate){hits * odds(missed), decay, probed};
+    /* The order can put a tight bucket far too late. If its mean would be a hit, so would half of it. */
+    double sure = tally->lacking / queries * fmin(1, tally->probed / tally->buckets / 2 / (double)search->k);
+    return (Estimate){hits * odds(missed) + sure, decay, tally->probed / queries};
 }
 
 Estimate estimate_blind(double probed) { return (Estimate){BLIND, 0.5, probed}; }
@@ -64,7 +67,7 @@ Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, d
     /* One standard error more, and a part of the one query that the pool might have lacked. */
     double scatter = fmax(tally->late_squares - tally->late * tally->late / queries, 0) * queries / different;
     double late = (tally->late + TUNE("T_SE", 1) * sqrt(scatter) + 0.3 * tally->hits / different) / all;
-    return extrapolate(search, tally->hits / all, late, read, slope, probed);
+    return extrapolate(search, tally, queries, tally->hits / all, late, read, slope);
 }
 
 /* How many of these buckets could be expected to reach `last`, were their best scores drawn again.
@@ -92,9 +95,9 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
     double all = (double)search->witnesses, expected = TUNE("T_LM", 1) * expected_to_reach(peaks + count / 2, count - count / 2, last);
     /* Where hits come in clumps, one more bucket can replace a whole clump. */
     double late = fmax(fmax(tally->late, expected) / all, fmin(expected, 1) / fmax(holders, 1));
-    double slope = LONE_SLOPE * pow(fmax(search->slopes[group], LEAST_SLOPE), SLOPE_POWER);
+    double slope = LONE_SLOPE * pow(fmax(fmin(search->slopes[group], TUNE("T_LC", 3)), LEAST_SLOPE), SLOPE_POWER);
     /* A budget that gave few of the hits shows nothing of its own curve, so it is given the whole's. */
-    return extrapolate(search, 1, late, read, slope, tally->probed);
+    return extrapolate(search, tally, 1, 1, late, read, slope);
 }
 
 bool raise_budgets(const Search *search, const Estimate *estimates, int64_t *budgets, bool pooled) {

@@ -14,11 +14,13 @@
 typedef struct {
     double hits, late, beyond_quarter, late_squares;
     double buckets, probed;
+    double lacking; /* queries that have not read a bucket whose very mean would be a hit */
 } Tally;
 
 INLINE void add_tally(Tally *sum, const Tally *part) {
     sum->hits += part->hits, sum->late += part->late, sum->beyond_quarter += part->beyond_quarter;
     sum->late_squares += part->late_squares, sum->buckets += part->buckets, sum->probed += part->probed;
+    sum->lacking += part->lacking;
 }
 
 /* The hits that one budget still misses, as a share of all, and what a doubling leaves of that. */

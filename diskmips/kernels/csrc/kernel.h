@@ -93,6 +93,8 @@ typedef struct {
     size_t (*argmax)(const float *values, size_t count);
     /* The highest of the values whose bits are set; `count` is rounded up to blocks. */
     float (*highest_of)(const float *values, const uint16_t *bits, size_t count);
+    /* The highest value less its bias, among the values below `cut`. */
+    float (*highest_below)(const float *values, const float *biases, size_t count, float cut);
     /* For each value, how many are higher. Both arrays are padded to whole blocks. */
     void (*count_higher)(const float *values, size_t count, uint32_t *higher);
     /* Counts differing hashes of 1 or 4 bits; returns the smallest count. */

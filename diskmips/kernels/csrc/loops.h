@@ -17,4 +17,5 @@ TARGET static double dot(const float *query, const void *row, bool half, size_t 
         .fold_maxima = fold_maxima, .weighted_cut = weighted_cut,                             \
         .find_at_least = find_at_least, .argmax = argmax, .hamming = hamming,                 \
         .find_equal = find_equal, .highest_of = highest_of, .count_higher = count_higher,     \
+        .highest_below = highest_below,                                                       \
     }

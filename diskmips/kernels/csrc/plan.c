@@ -91,4 +91,6 @@ void list_buckets(const View *view, Group group, const float *estimates, int64_t
         steps[i] = (Step){(uint32_t)slot, scores[order[i]] - view->slot_biases[slot]};
     }
     stream->listed = (uint32_t)count;
+    float least_listed = count ? scores[order[count - 1]] : INFINITY;
+    stream->best_unlisted = view->kernel->highest_below(estimates, view->slot_biases + group.first_slot, group.slots, least_listed);
 }

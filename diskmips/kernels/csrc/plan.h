@@ -17,6 +17,7 @@ typedef struct {
     size_t first; /* of its steps, among those of its piece */
     uint32_t listed, taken;
     int64_t listed_items, probed;
+    float best_unlisted; /* the highest score for a centroid beyond the list */
 } Stream;
 
 /* The slots of the buckets that share a budget, and what qualifies in them. */

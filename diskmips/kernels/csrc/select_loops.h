@@ -69,6 +69,15 @@ TARGET static float highest_of(const float *values, const uint16_t *bits, size_t
     return largest_lane(best);
 }
 
+TARGET static float highest_below(const float *values, const float *biases, size_t count, float cut) {
+    Floats none = splat(-INFINITY), best = none;
+    for (size_t i = 0; i < count; i += LANES) {
+        Floats v = FLOATS(values + i);
+        best = larger(pick((v < splat(cut)) & (v > none), v - FLOATS(biases + i), none), best);
+    }
+    return largest_lane(best);
+}
+
 TARGET static void count_higher(const float *values, size_t count, uint32_t *higher) {
     for (size_t start = 0; start < count; start += BLOCK) {
         Ints counts[BLOCK / LANES] = {{0}};

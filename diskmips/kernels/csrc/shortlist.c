@@ -80,37 +80,49 @@ static void fetch_first_rows(const Shortlist *list, size_t count, bool cold) {
     fetch_rows(list, 0, cold ? count : least(count, ROWS_AHEAD), cold);
 }
 
-/* With `keep`, a candidate's interval shrinks to its exact score. */
-INLINE void rerank(Shortlist *list, size_t count, const bool keep) {
+INLINE double score_once(Shortlist *list, Candidate *c) {
+    double score = top_score(&list->top, c->segment, c->row);
+    if (!c->scored) top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
+    list->top.reranked += !c->scored;
+    c->scored = true;
+    return score;
+}
+
+static void rerank(Shortlist *list, size_t count) {
     for (size_t i = 0; i < count; i++) {
-        Candidate *c = list->candidates + i;
         if (i + ROWS_AHEAD < count) fetch_rows(list, i + ROWS_AHEAD, i + ROWS_AHEAD + 1, false);
-        if (c->scored) continue;
-        double score = top_score(&list->top, c->segment, c->row);
-        top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
-        list->top.reranked++;
-        if (keep) c->upper = c->lower = on_sketch_scale(list, score), c->scored = true;
+        if (!list->candidates[i].scored) score_once(list, list->candidates + i);
     }
 }
 
-/* When sketches can't tell the items apart, exact scores have to. The best stay on as evidence. */
+/* When sketches can't tell the items apart, exact scores have to. The best `depth` stay on as
+   evidence; of those that tie, the ones that were met first. */
+static void decide_exactly(Shortlist *list) {
+    size_t count = list->count, ties = list->depth;
+    double *scores = (double *)list->working, *spare = scores + count;
+    fetch_first_rows(list, count, is_cold(&list->top.search->view->warm_queries));
+    for (size_t i = 0; i < count; i++) {
+        if (i + ROWS_AHEAD < count) fetch_rows(list, i + ROWS_AHEAD, i + ROWS_AHEAD + 1, false);
+        double score = score_once(list, list->candidates + i);
+        scores[i] = spare[i] = score > -DBL_MAX ? score : -DBL_MAX; /* a damaged vector gives NaN */
+    }
+    double last = nth_highest_double(spare, count, list->depth);
+    for (size_t i = 0; i < count; i++) ties -= scores[i] > last;
+    list->count = 0;
+    for (size_t i = 0; i < count; i++) {
+        Candidate c = list->candidates[i];
+        c.upper = c.lower = on_sketch_scale(list, scores[i]);
+        if (scores[i] > last || (scores[i] == last && ties && ties--)) list->candidates[list->count++] = c;
+    }
+    /* Exact scores overrule the sketches, which may have set the bar too high. */
+    list->bar = on_sketch_scale(list, last);
+    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = list->bar;
+    set_due(list);
+}
+
 static void make_room(Shortlist *list) {
     prune(list);
-    if (list->count <= list->capacity / 4 * 3) return;
-    fetch_first_rows(list, list->count, is_cold(&list->top.search->view->warm_queries));
-    rerank(list, list->count, true);
-    float last = lower_reached_by(list, list->depth);
-    uint32_t kept = 0, ties = list->depth;
-    for (size_t i = 0; i < list->count; i++) ties -= list->candidates[i].lower > last;
-    for (size_t i = 0; i < list->count; i++) {
-        Candidate c = list->candidates[i];
-        if (c.lower > last || (c.lower == last && ties && ties--)) list->candidates[kept++] = c;
-    }
-    list->count = kept;
-    /* Exact scores overrule the sketches, which may have set the bar too high. */
-    list->bar = last;
-    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = last;
-    set_due(list);
+    if (list->count > list->capacity / 4 * 3) decide_exactly(list);
 }
 
 void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
@@ -150,7 +162,12 @@ float shortlist_last(Shortlist *list) {
     prune(list);
     if (list->bar == -INFINITY || !list->count) return -INFINITY;
     for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
-    return nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth);
+    float last = nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth);
+    size_t reaching = 0;
+    for (size_t i = 0; i < list->count; i++) reaching += list->working[i] >= last;
+    if (reaching <= list->depth) return last;
+    decide_exactly(list);
+    return list->bar;
 }
 
 /* The items that set the bar go first: their exact scores rule out most of the others. */
@@ -171,13 +188,13 @@ static void choose_likely(Shortlist *list, bool cold) {
 }
 
 static void choose_doubtful(Shortlist *list, bool cold) {
-    rerank(list, list->chosen, false);
+    rerank(list, list->chosen);
     keep_reaching(list, list->chosen, on_sketch_scale(list, list->top.floor));
     fetch_first_rows(list, list->count, cold);
 }
 
 static void settle(Shortlist *list, bool cold) {
-    rerank(list, list->count, false);
+    rerank(list, list->count);
     top_fetch_labels(&list->top, cold);
 }
 

@@ -23,7 +23,7 @@ typedef struct {
     uint32_t count, due, capacity, depth, chosen; /* the list is pruned when it has `due` entries */
     Candidate *candidates;
     float *lowers;  /* where the depth is small, the highest; the first is the least of them */
-    float *working; /* for capacity + BLOCK values; shared with other lists */
+    float *working; /* shortlist_working_bytes(capacity), shared with other lists */
     double origin;
     Top top;
 } Shortlist;
@@ -42,6 +42,7 @@ typedef struct {
 enum { FEW_HITS = 16 };
 
 INLINE size_t shortlist_capacity(size_t depth) { return 6 * depth + 160; }
+INLINE size_t shortlist_working_bytes(size_t capacity) { return 2 * (capacity + BLOCK) * sizeof(double); }
 INLINE float middle_of(const Candidate *c) { return 0.5f * (c->lower + c->upper); }
 
 void shortlist_start(Shortlist *list);
@@ -49,7 +50,7 @@ void shortlist_start(Shortlist *list);
    `live`. An excluded item's value becomes minus infinity. */
 void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
                        float base_error, size_t first_row, size_t items, const uint64_t *live);
-/* Prunes the list. Returns the estimate that `depth` items reach, or minus infinity if it has fewer. */
+/* Prunes the list. Returns the estimate that just `depth` items reach, or minus infinity if it has fewer. */
 float shortlist_last(Shortlist *list);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */
 void shortlists_finish(Shortlist *lists, size_t count, bool cold, void *working);

@@ -3,6 +3,7 @@
 
    A batch is cut into pools by its size alone. A pool of enough different queries is judged as one,
    between rounds; in any other, each query is judged alone. Threads share out a pool's pieces. */
+#include <float.h>
 #include <stdlib.h>
 
 #include "advice.h"
@@ -34,7 +35,7 @@ static bool start_piece(Piece *piece) {
     float *lowers = reserve(job, scratch, LOWERS, count * FEW_HITS * sizeof(float));
     Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
     int8_t *levels = reserve(job, scratch, LEVELS, count * width);
-    float *working = reserve(job, scratch, WORKING, (2 * width + capacity + BLOCK) * sizeof(float) + top_working_bytes(k));
+    float *working = reserve(job, scratch, WORKING, 2 * width * sizeof(float) + shortlist_working_bytes(capacity) + top_working_bytes(k));
     piece->lists = reserve(job, scratch, LISTS, count * sizeof(Shortlist));
     piece->streams = reserve(job, scratch, STREAMS, count * groups * sizeof(Stream));
     piece->budgets = reserve(job, scratch, BUDGETS, count * groups * sizeof(int64_t));
@@ -63,22 +64,25 @@ INLINE int64_t part_beyond(uint32_t rank, uint32_t taken, int quarters) {
     return part < 0 ? 0 : part > 4 ? 4 : part;
 }
 
-/* Adds where the query's best items lay to the tallies. Items that tie for the last places count
-   where the first of them lay, since any of them would do. */
+static float best_unread(const Piece *piece, const Stream *stream) {
+    float best = stream->listed ? stream->best_unlisted : -INFINITY;
+    for (size_t rank = stream->taken; rank < stream->listed; rank++) {
+        float base = piece->steps[stream->first + rank].base;
+        best = base > best ? base : best;
+    }
+    return best;
+}
+
+/* Adds where the query's best items lay to the tallies. */
 static void tally_query(const Piece *piece, size_t query, float last, Tally *tallies) {
     const Shortlist *list = piece->lists + query;
-    const Candidate *end = list->candidates + list->count, *tie = NULL;
-    int64_t places = list->depth;
-    for (const Candidate *c = list->candidates; c < end; c++) {
-        places -= middle_of(c) > last;
-        if (middle_of(c) == last && (!tie || c->rank < tie->rank)) tie = c;
-    }
+    const Candidate *end = list->candidates + list->count;
     size_t groups = piece->search->budget_count;
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
         int64_t hits = 0, late = 0, beyond_quarter = 0;
         for (const Candidate *c = list->candidates; c < end; c++) {
-            int64_t weight = (c == tie ? places : middle_of(c) > last) * (groups == 1 || c->segment == group);
+            int64_t weight = (middle_of(c) >= last) & (groups == 1 || c->segment == group);
             hits += weight;
             late += weight * part_beyond(c->rank, stream->taken, 2);
             beyond_quarter += weight * part_beyond(c->rank, stream->taken, 1);
@@ -88,6 +92,7 @@ static void tally_query(const Piece *piece, size_t query, float last, Tally *tal
         tally->late += (double)late / 4;
         tally->late_squares += (double)late * (double)late / 16;
         tally->beyond_quarter += (double)beyond_quarter / 4;
+        tally->lacking += best_unread(piece, stream) > last + 8 * FLT_EPSILON * fabsf(last);
         tally->buckets += stream->taken;
         tally->probed += (double)stream->probed;
     }

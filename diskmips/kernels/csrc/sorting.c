@@ -14,6 +14,22 @@ float nth_highest(const Kernel *kernel, float *values, size_t count, size_t want
     return kernel->weighted_cut(values, NULL, pad(values, count), (float)wanted);
 }
 
+double nth_highest_double(double *values, size_t count, size_t wanted) {
+    for (;;) {
+        double pivot = values[count / 2];
+        size_t above = 0, below = 0;
+        for (size_t i = 0; i < count; i++) above += values[i] > pivot, below += values[i] < pivot;
+        if (above < wanted && wanted <= count - below) return pivot;
+        size_t kept = 0;
+        for (size_t i = 0; i < count; i++) {
+            double value = values[kept] = values[i];
+            kept += above >= wanted ? value > pivot : value < pivot;
+        }
+        wanted -= above >= wanted ? 0 : count - below;
+        count = kept;
+    }
+}
+
 static void order_by_counting(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *higher) {
     uint8_t tied[MOST_COUNTED + 1] = {0};
     pad(values, count);

@@ -9,5 +9,7 @@ void order_descending(const Kernel *kernel, float *values, size_t count, uint32_
 
 /* The `wanted`-th highest of `values`, which has room to be padded to whole blocks. */
 float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted);
+/* The same for doubles, which it reorders. None may be NaN. */
+double nth_highest_double(double *values, size_t count, size_t wanted);
 
 #endif
