@@ -54,7 +54,8 @@ class Truth(NamedTuple):
 
 def blended(sample: Sample) -> Sample:
     """Queries amid several of the sample's, and so near no item."""
-    return Sample(directions_of(sum(np.roll(sample.queries, n, axis=0) for n in range(_BLENDED))))
+    turns = [np.roll(sample.queries, turn, axis=0) for turn in range(_BLENDED)]
+    return Sample(directions_of(np.sum(turns, axis=0)))
 
 
 def _item_sample(vectors: Array, own: Array | None = None) -> Sample:
