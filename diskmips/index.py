@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from uuid import UUID
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError
 from diskmips.formats.changes import changes_beside, changes_in_table
@@ -23,7 +25,9 @@ from diskmips.kernels.interface import Array, Kernel
 from diskmips.query import items as stored
 from diskmips.query.conditions import Where
 from diskmips.query.exclusions import IdLists
+from diskmips.query.filters import Choice
 from diskmips.query.hits import Hits
+from diskmips.query.own_conditions import match_columns, match_types
 from diskmips.query.request import check_request, whole_number
 from diskmips.query.searcher import Searcher
 from diskmips.query.summary import summarize
@@ -39,9 +43,12 @@ from diskmips.write.merging import worth_compacting
 from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 
 if TYPE_CHECKING:
+    from diskmips.evaluation.explanation import Explanation
     from diskmips.evaluation.recall import Evaluation
 
 PathLike = str | os.PathLike[str]
+IdsLike = int | str | UUID | ArrayLike | Iterable[int | str | UUID]
+"""One id, or a collection of them."""
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _EXPORT_BATCH_BYTES = 8 << 20
 _DELETED_AT_ONCE = 1 << 18
@@ -55,9 +62,13 @@ def index_root(path: PathLike) -> Path:
         )
     text = os.fsdecode(path)
     if _URL.match(text):
+        url = without_credentials(text)
+        advice = "To read it, give the URL as a string."
+        if isinstance(path, str):
+            advice = f"To get a copy: diskmips publish {url} FOLDER"
         raise InputError(
-            f"{without_credentials(text)} is a URL, where an index is read-only. Work on a local "
-            "copy and publish it. To read it, give the URL as a string."
+            f"{url} is a URL, where an index is read-only. Work on a local copy and publish it. "
+            + advice
         )
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path.")
@@ -95,12 +106,38 @@ def build(
     read_options: ReadOptions | None = None,
     lock_timeout: float = DEFAULT_LOCK_TIMEOUT,
 ) -> Index:
-    """Build an index in the folder `path`, as one commit, and return it open.
+    """Build an index in a folder, as one commit.
 
-    `source` is an (n, dim) array, a file, a folder or list of files, a table, or an iterable of
-    batches, which is read once. `ids` are int64 values or strings; by default the source's own,
-    else row numbers. `metadata` maps column names to values, or holds one dict a row.
-    `sample_queries` are real queries on which to calibrate the recall.
+    Args:
+        path: The folder to make.
+        source: The vectors: an (n, dim) array, a file, a folder or list of files, a table, or an
+            iterable of batches, which is read once.
+        ids: Integers or strings. By default the source's own, or else its row numbers.
+        metadata: A mapping of column names to values, a table, or a dict for each row.
+        metric: "ip" for the inner product, or "cosine".
+        scheme: How items are put in buckets: a name, or an object such as `RangeLSH(bits=32)`.
+        dtype: How vectors are stored: "float32" or "float16".
+        memory: The memory to work in, in bytes or as text such as "512MiB".
+        sample_queries: Real queries on which to calibrate the search.
+        seed: Seeds every random choice.
+        threads: How many threads to use. By default, one for each core.
+        overwrite: Whether to replace an index that is there. Any other folder is left alone.
+        progress: Whether to show progress, if standard error is a terminal.
+        read_options: Names the format or the columns of a file, where they can't be detected.
+        lock_timeout: How many seconds a write waits for another writer.
+
+    Returns:
+        The new index, open.
+
+    Raises:
+        InputError: A value, row or file can't be taken. The message says where it is.
+        IndexExistsError: Something is at `path` already.
+        StorageError: The file system refused, as when the disk is full.
+
+    Example:
+        >>> index = build("new.dmips", [[1, 0], [4, 4]], ids=["blue", "voodoo"])
+        >>> len(index)
+        2
     """
     root, choices = index_root(path), checked_choices(metric, dtype, scheme, seed)
     settings = Settings.checked(memory, threads, progress, lock_timeout)
@@ -221,29 +258,51 @@ class Index:
         exact: bool = False,
         exclude: Any = None,
         allow: Any = None,
-        where: Any = None,
+        where: Where | Sequence[Where | None] | None = None,
         min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
         threads: int | None = None,
     ) -> Hits:
-        """The k items of largest inner product with a query (dim,), or with each of (n, dim).
+        """Find the k items of largest inner product with a query, or with each of a batch.
 
-        Effort, one at most: `recall` is the mean recall@k to reach (0.95 by default), `probe` a
-        number of items to score, and `exact` asks for the true answer.
+        Give one of `recall`, `probe` and `exact` at most.
 
-        `exclude` is one collection of ids for all queries, one for each, a mapping from a query's
-        row to its ids, or a SciPy sparse matrix whose columns are ids. `allow` holds the only ids
-        that may be returned. `where` holds conditions on metadata, as in
-        `{"genre": "jazz", "year": {">=": 1990}}`. `min_score` keeps scores at or above it; with
-        `k=None`, all of them.
+        Args:
+            queries: One vector (dim,), a batch (n, dim), or a table of queries.
+            k: How many hits a query gets. With `min_score`, None asks for all of them.
+            recall: The mean share of the true hits to find. The default is 0.95.
+            probe: How many items to score for each query.
+            exact: Whether to give the true answer.
+            exclude: Ids to leave out: one collection for all queries, or one for each. The latter
+                may be a list, a mapping, a table of pairs or a SciPy sparse matrix.
+            allow: The only ids that may be returned, in any form that `exclude` takes.
+            where: A condition on metadata, such as `"year >= 1990"` or `{"genre": "jazz"}`; or a
+                list with a condition, or None, for each query.
+            min_score: The lowest score to keep.
+            group_by: A column, of whose values each may have only `group_size` of the hits.
+            group_size: How many hits may share a value of `group_by`.
+            threads: How many threads search a batch. By default, one for each core.
+
+        Returns:
+            The hits, best first, with their exact scores. A query gets fewer than k only if fewer
+            items qualify.
+
+        Raises:
+            InputError: A query, an option or a condition is wrong.
+
+        Example:
+            >>> index.search([1, 0], k=2, where="year < 1995", group_by="genre").ids.tolist()
+            ['giant', 'nevermind']
         """
         request = check_request(k, recall, probe, exact, min_score, threads)
         if type(queries) is np.ndarray and exclude is None and allow is None:
-            return self._searcher.search(queries, request, None, None, where)
+            return self._searcher.search(queries, request, None, None, where, group_by, group_size)
         vectors, names = read_queries(queries, self.dim)
         count = query_count(vectors)
         exclude = self._id_lists(exclude, "exclude", count, names)
         allow = self._id_lists(allow, "allow", count, names)
-        hits = self._searcher.search(vectors, request, exclude, allow, where)
+        hits = self._searcher.search(vectors, request, exclude, allow, where, group_by, group_size)
         hits.query_ids = names
         return hits
 
@@ -257,21 +316,130 @@ class Index:
         exact: bool = False,
         exclude: Any = None,
         allow: Any = None,
-        where: Any = None,
+        where: Where | Sequence[Where | None] | None = None,
+        match: str | Sequence[str] | None = None,
         min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
         threads: int | None = None,
         read_options: ReadOptions | None = None,
     ) -> Iterator[Hits]:
-        """Like `search`, for a source of queries of any size. All batches see one snapshot.
+        """Search for any number of queries, a batch at a time, in one state of the index.
 
-        The rows of `exclude` run over the whole source. A mapping's keys are the queries' own ids
-        where they have them.
+        Args:
+            source: The queries, in any form that `build` reads.
+            k, recall, probe, exact, min_score, group_by, group_size, threads: As in `search`.
+            exclude, allow, where: As in `search`. Lists run over the whole source, and the keys of
+                a mapping are the queries' own ids where they have them.
+            match: A column, or several, that the source and the index both have. Each query gets
+                only the items whose value equals its own.
+            read_options: Names the format or the columns of a file.
+
+        Returns:
+            The hits of one batch after another. Their `query_ids` name the queries.
+
+        Raises:
+            InputError: A query, an option or a condition is wrong.
+
+        Example:
+            >>> queries = [{"id": "ann", "vector": [1, 0], "genre": "soul"}]
+            >>> for hits in index.search_batches(queries, match="genre"):
+            ...     print(hits.query_ids, hits[0].ids)
+            ['ann'] ['voodoo']
         """
         request = check_request(k, recall, probe, exact, min_score, threads)
-        queries, query_type = with_id_type(self._queries(source, read_options))
+        searcher, match = self._searcher, match_columns(match)
+        queries, query_type = with_id_type(self._queries(source, read_options, match))
         exclude = self._id_lists(exclude, "exclude", queries.count, query_type)
         allow = self._id_lists(allow, "allow", queries.count, query_type)
-        return self._searcher.search_batches(queries, request, exclude, allow, where)
+        return searcher.search_batches(
+            queries, request, exclude, allow, where, group_by, group_size, match
+        )
+
+    def similar(
+        self,
+        ids: IdsLike | None = None,
+        k: int | None = 10,
+        *,
+        recall: float | None = None,
+        probe: int | None = None,
+        exact: bool = False,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Where | Sequence[Where | None] | None = None,
+        match: str | Sequence[str] | None = None,
+        min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        threads: int | None = None,
+    ) -> Iterator[Hits]:
+        """Find the best other items for stored items, a batch at a time.
+
+        Args:
+            ids: The items that serve as queries. By default all of them, in the order of `ids()`.
+            k, recall, probe, exact, group_by, group_size, threads: As in `search`.
+            exclude, allow, where: As in `search`. They choose the hits, and not the queries. The
+                keys of a mapping are the ids of the items that serve as queries.
+            match: A column, or several, in which a hit must have the item's own value.
+            min_score: The lowest score to keep. With `k=None`, this finds near-duplicates.
+
+        Returns:
+            The hits of one batch after another. Their `query_ids` are the items' ids.
+
+        Raises:
+            UnknownIdError: One of `ids` is not in the index.
+            InputError: An option or a condition is wrong.
+
+        Example:
+            >>> for hits in index.similar(["blue", "voodoo"], k=1, exclude=["giant"]):
+            ...     print(hits.query_ids, hits.ids.tolist())
+            ['blue', 'voodoo'] [['voodoo'], ['blue']]
+        """
+        request = check_request(k, recall, probe, exact, min_score, threads)
+        searcher, id_type = self._searcher, self.id_type or "int"
+        known = None if ids is None else stored.known_ids(searcher.snapshot, ids)
+        exclude = self._id_lists(exclude, "exclude", None, id_type)
+        allow = self._id_lists(allow, "allow", None, id_type)
+        choice = Choice(exclude, allow, where, match_columns(match), group_by, group_size)
+        return searcher.similar(known, request, choice)
+
+    def explain(
+        self,
+        query: ArrayLike,
+        k: int = 10,
+        *,
+        recall: float | None = None,
+        probe: int | None = None,
+        exact: bool = False,
+        exclude: IdsLike | None = None,
+        allow: IdsLike | None = None,
+        where: Where | None = None,
+    ) -> Explanation:
+        """Show how one query is searched, and where its true hits lie. It is far slower.
+
+        Args:
+            query: One vector.
+            k, recall, probe, exact, exclude, allow, where: As in `search`.
+
+        Returns:
+            The buckets in the order in which they were read, the reason for stopping, and the
+            place of each true hit. It can be printed, drawn, or turned into a dict.
+
+        Raises:
+            InputError: There is not exactly one query, or an option is wrong.
+
+        Example:
+            >>> explanation = index.explain([1, 0], k=2)
+            >>> explanation.stop, [hit.id for hit in explanation.true_hits]
+            ('scan', ['giant', 'voodoo'])
+        """
+        from diskmips.evaluation.explanation import explain
+
+        request = check_request(whole_number("k", k), recall, probe, exact, None, 1)
+        vectors, names = read_queries(query, self.dim)
+        exclude_lists = self._id_lists(exclude, "exclude", 1, names)
+        choice = Choice(exclude_lists, self._id_lists(allow, "allow", 1, names), where)
+        return explain(self._searcher, vectors, request, choice)
 
     def _id_lists(
         self, given: Any, argument: str, count: int | None, names: Ids | IdType | None
@@ -279,26 +447,92 @@ class Index:
         lists = read_filter(given, argument, self.id_type, self.__contains__, count, names)
         return lists if lists is None or lists.shared is None else lists.shared
 
-    def _queries(self, source: Any, read_options: ReadOptions | None) -> Source:
-        return open_source(source, options=read_options, role="queries", dim=self.dim)
+    def _queries(
+        self, source: Any, read_options: ReadOptions | None, match: Sequence[str] = ()
+    ) -> Source:
+        types = match_types(match, self._searcher.snapshot.schema)
+        return open_source(
+            source,
+            options=read_options,
+            role="queries",
+            dim=self.dim,
+            keep_columns=match,
+            column_types=types,
+        )
 
-    def get(self, ids: Any) -> Array:
-        """The stored vectors as float32, (n, dim); (dim,) for a lone id."""
+    def get(self, ids: IdsLike) -> Array:
+        """Read stored vectors.
+
+        Args:
+            ids: An id, or a collection of them.
+
+        Returns:
+            The vectors as float32: (n, dim), or (dim,) for a lone id.
+
+        Raises:
+            UnknownIdError: An id is not in the index.
+
+        Example:
+            >>> index.get("voodoo").tolist()
+            [4.0, 4.0]
+        """
         vectors = stored.vectors_of(self._searcher.snapshot, ids)
         return vectors[0] if is_one_id(ids) else vectors
 
-    def metadata(self, ids: Any) -> Any:
-        """A dict for each id, in a list; one dict for a lone id."""
+    def metadata(self, ids: IdsLike) -> Any:
+        """Read stored metadata.
+
+        Args:
+            ids: An id, or a collection of them.
+
+        Returns:
+            A list with a dict for each id, or one dict for a lone id. Missing keys are left out.
+
+        Raises:
+            UnknownIdError: An id is not in the index.
+
+        Example:
+            >>> index.metadata("blue")
+            {'genre': 'jazz', 'year': 1959}
+        """
         rows = stored.metadata_of(self._searcher.snapshot, ids)
         return rows[0] if is_one_id(ids) else rows
 
     def ids(self, where: Where | None = None) -> Array:
-        """The ids of the items that meet a condition, or of all."""
+        """List the items that meet a condition.
+
+        Args:
+            where: A condition on metadata. Without one, every item is listed.
+
+        Returns:
+            An array of their ids, segment by segment, in the order in which they were added.
+
+        Raises:
+            InputError: The condition is wrong.
+
+        Example:
+            >>> index.ids("genre = 'jazz'").tolist()
+            ['blue', 'giant']
+        """
         snapshot = self._searcher.snapshot
         return _id_array(list(stored.ids_where(snapshot, where)), snapshot.manifest.id_type)
 
     def count(self, where: Where | None = None) -> int:
-        """The number of items that meet a condition, or of all."""
+        """Count the items that meet a condition.
+
+        Args:
+            where: A condition on metadata. Without one, every item counts.
+
+        Returns:
+            Their number.
+
+        Raises:
+            InputError: The condition is wrong.
+
+        Example:
+            >>> index.count({"year": None})
+            1
+        """
         return stored.count_where(self._searcher.snapshot, where)
 
     @contextlib.contextmanager
@@ -325,9 +559,23 @@ class Index:
         read_options: ReadOptions | None = None,
         return_ids: bool = True,
     ) -> Any:
-        """Add items, as one commit, and return their ids. An id that exists is refused.
+        """Add items, as one commit.
 
-        With `return_ids=False` it returns their number, which takes no memory.
+        Args:
+            source, ids, metadata, memory, threads, progress, read_options: As in `build`. Items
+                without ids get numbers above any that the index has held.
+            return_ids: Whether to return the ids. Their number takes no memory.
+
+        Returns:
+            An array of the new items' ids, or their number.
+
+        Raises:
+            DuplicateIdError: An id is given twice, or is in the index already.
+            InputError: A value, row or file can't be taken.
+
+        Example:
+            >>> index.add([[2, 2]], ids=["kid"], metadata={"genre": ["rock"]}).tolist()
+            ['kid']
         """
         with self._writing(memory, threads, progress) as draft:
             return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=False)
@@ -344,7 +592,21 @@ class Index:
         read_options: ReadOptions | None = None,
         return_ids: bool = True,
     ) -> Any:
-        """Like `add`, but an id that exists gets the new vector and the new metadata."""
+        """Add items, and replace the vector and all the metadata of those that exist.
+
+        Args:
+            source, ids, metadata, memory, threads, progress, read_options, return_ids: As in `add`.
+
+        Returns:
+            An array of the items' ids, or their number.
+
+        Raises:
+            InputError: The items have no ids, or a value, row or file can't be taken.
+
+        Example:
+            >>> index.upsert([[5, 5]], ids=["voodoo"]).tolist(), index.metadata("voodoo")
+            (['voodoo'], {})
+        """
         with self._writing(memory, threads, progress) as draft:
             return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=True)
 
@@ -357,7 +619,34 @@ class Index:
         memory: str | int = DEFAULT_MEMORY,
         read_options: ReadOptions | None = None,
     ) -> int:
-        """Change some metadata keys of some items, as one commit, and return how many items."""
+        """Change some keys of items' metadata and keep the rest, as one commit.
+
+        The vectors are not touched. None removes a key, and a dotted name such as `info.year`
+        changes a key inside a column of maps.
+
+        Args:
+            ids: An id or a collection of them. Without `metadata`, a table or its files, which
+                hold the ids and a column for each key to change.
+            metadata: A dict for each id, a table, or a mapping from each key to a value for each
+                id or to a lone value for all. For a lone id, it is that item's dict.
+            skip_unknown: Whether to pass over ids that the index does not hold.
+            memory: The memory to work in.
+            read_options: Names the format or the id column of a file.
+
+        Returns:
+            The number of items updated.
+
+        Raises:
+            UnknownIdError: An id is not in the index.
+            DuplicateIdError: An id is given twice.
+            InputError: A value, row or file can't be taken.
+
+        Example:
+            >>> index.update(["blue", "giant"], metadata={"price": [9, 12], "year": None})
+            2
+            >>> index.metadata("blue")
+            {'genre': 'jazz', 'price': 9}
+        """
         with self._writing(memory) as draft:
             id_type, columns = draft.snapshot.manifest.id_type, draft.snapshot.columns
             if metadata is None:
@@ -366,8 +655,23 @@ class Index:
                 changes = changes_beside(ids, metadata, id_type, columns)
             return updates.update(draft, changes, skip_unknown=skip_unknown)
 
-    def delete(self, ids: Any = None, *, where: Where | None = None) -> int:
-        """Delete items, as one commit, and return how many. Unknown ids are passed over."""
+    def delete(self, ids: IdsLike | None = None, *, where: Where | None = None) -> int:
+        """Delete items, by id or by a condition, as one commit.
+
+        Args:
+            ids: An id or a collection of them. Unknown ids are passed over.
+            where: In place of ids, a condition on metadata.
+
+        Returns:
+            The number of items deleted.
+
+        Raises:
+            InputError: Neither or both are given, or the condition is empty or wrong.
+
+        Example:
+            >>> index.delete(where="year < 1970"), index.delete(["voodoo", "unknown"])
+            (2, 1)
+        """
         if (ids is None) == (where is None):
             raise InputTypeError("Give either the ids to delete or a condition, where=.")
         with self._writing() as draft:
@@ -384,7 +688,17 @@ class Index:
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
-        """Rewrite the live items as one segment, as one commit."""
+        """Rewrite the index as one segment, without deleted items and replaced metadata.
+
+        Args:
+            memory, threads, progress: As in `build`.
+
+        Raises:
+            StorageError: The disk has no room for the new segment beside the old ones.
+
+        Example:
+            >>> index.compact()
+        """
         with self._writing(memory, threads, progress) as draft:
             operations.compact(draft)
 
@@ -396,7 +710,18 @@ class Index:
         progress: bool = False,
         read_options: ReadOptions | None = None,
     ) -> None:
-        """Recalibrate the recall on real queries, as one commit. A thousand or more is best."""
+        """Calibrate on real queries, as one commit, so that searches start nearer their goal.
+
+        Args:
+            queries: Real queries, in any form that `build` reads. A thousand or more is best.
+            threads, progress, read_options: As in `build`.
+
+        Raises:
+            InputError: There are no queries, or they can't be read.
+
+        Example:
+            >>> index.tune([[1, 0], [0, 1]])
+        """
         with self._writing(threads=threads, progress=progress) as draft:
             operations.tune(draft, self._queries(queries, read_options))
 
@@ -405,16 +730,48 @@ class Index:
         queries: Any,
         k: int = 10,
         *,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Where | Sequence[Where | None] | None = None,
         threads: int | None = None,
         read_options: ReadOptions | None = None,
     ) -> Evaluation:
-        """Measure recall, probe and speed at several targets, against exact search."""
+        """Measure recall, probe and speed at several targets, against exact search.
+
+        Args:
+            queries: Real queries, in any form that `build` reads. Of many, 2,000 are sampled.
+            k, exclude, allow, where, threads, read_options: As in `search_batches`. A query that
+                no item qualifies for does not count towards the recall.
+
+        Returns:
+            The measurements, which can be printed, drawn, or turned into a dict.
+
+        Raises:
+            InputError: There are no queries or no qualifying items, or an option is wrong.
+
+        Example:
+            >>> index.evaluate([[1, 0], [0, 1]], k=2, where="year > 1900").recall
+            1.0
+        """
         from diskmips.evaluation.recall import evaluate
 
-        return evaluate(self, self._queries(queries, read_options), k, threads=threads)
+        source, query_type = with_id_type(self._queries(queries, read_options))
+        exclude = self._id_lists(exclude, "exclude", source.count, query_type)
+        allow = self._id_lists(allow, "allow", source.count, query_type)
+        return evaluate(self._searcher, source, k, Choice(exclude, allow, where), threads=threads)
 
     def verify(self, *, progress: bool = False) -> None:
-        """Check every byte on disk. Damage raises DamagedIndexError, which names the file."""
+        """Check every byte on disk against its checksum.
+
+        Args:
+            progress: Whether to show progress, if standard error is a terminal.
+
+        Raises:
+            DamagedIndexError: A file is missing or changed. The message names it.
+
+        Example:
+            >>> index.verify()
+        """
         self._home.verify(self._searcher.snapshot, progress)
 
     def publish(
@@ -435,7 +792,8 @@ class Index:
             storage_options: Keyword arguments for the URL's fsspec file system.
             grace: For how many seconds the files of earlier states are kept. The first publish
                 after that removes them.
-            overwrite: Whether to replace later commits of this same index.
+            overwrite: Whether to replace later commits of this same index, or another index in
+                a folder that is given as a plain path.
             progress: Whether to show progress, if standard error is a terminal.
 
         Returns:
@@ -460,7 +818,22 @@ class Index:
         raw: bool = False,
         storage_options: StorageOptions | None = None,
     ) -> None:
-        """Write the live items to a file, whose extension gives the format."""
+        """Write the items, with their ids and metadata, to a file that `build` can read.
+
+        Args:
+            path: The file or its URL. It appears whole or not at all.
+            format: Such as "parquet", "jsonl" or "csv". By default, the extension's.
+            raw: In CSV and TSV, text that a spreadsheet would run as a formula gets a ' before it,
+                which `build` removes again. This leaves that out.
+            storage_options: Keyword arguments for a URL's fsspec file system.
+
+        Raises:
+            InputError: The format is unknown.
+            MissingExtraError: The format needs a library that is not installed.
+
+        Example:
+            >>> index.export("albums.jsonl")
+        """
         from diskmips.formats.export import write_items
 
         snapshot = self._searcher.snapshot

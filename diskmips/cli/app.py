@@ -15,6 +15,8 @@ from diskmips.cli.conversion import convert_plainly
 _COMMANDS = (
     changing.build,
     searching.query,
+    searching.similar,
+    measuring.explain,
     inspecting.info,
     changing.add,
     changing.upsert,

@@ -1,23 +1,33 @@
-"""`evaluate` and `compare`."""
+"""The commands that measure: `evaluate`, `explain` and `compare`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import diskmips
+from diskmips.cli import inputs
 from diskmips.cli.parameters import (
+    QUERIES_HELP,
     AsJson,
     IndexPath,
     Queries,
     Quiet,
     Seed,
     Threads,
+    UsageError,
     argument,
     check_one_standard_input,
     option,
     takes_read_options,
     usage_checks,
 )
-from diskmips.cli.terminal import show, show_json, titled_table
-from diskmips.query.request import thread_count, whole_number
+from diskmips.cli.searching import Allow, Exact, Exclude, Probe, Recall
+from diskmips.cli.terminal import counted, show, show_json, titled_table
+from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
+from diskmips.errors import InputError
+from diskmips.formats.sources import with_id_type
+from diskmips.items.batch import Source
+from diskmips.items.ids import as_list
+from diskmips.items.packed_lists import PackedLists
+from diskmips.query.request import check_request, thread_count, whole_number
 
 if TYPE_CHECKING:
     from diskmips.evaluation.report import Report
@@ -32,6 +42,10 @@ def evaluate(
     queries: Queries,
     *,
     k: K = 10,
+    exclude: Exclude = None,
+    allow: Allow = None,
+    where: WhereTests = None,
+    filters: Filters = None,
     plot: Plot = None,
     as_json: AsJson = False,
     threads: Threads = None,
@@ -43,9 +57,95 @@ def evaluate(
     Example:
       diskmips evaluate items.dmips queries.npy --plot recall.png
     """
+    check_one_standard_input(queries, exclude, allow)
+    check_filters(filters)
     _check_first(k, threads, plot)
-    index = diskmips.open(path)
-    _report(index.evaluate(queries, k, threads=threads, read_options=read_options), as_json, plot)
+    index = diskmips.open(path, progress=True)
+    source, query_type = with_id_type(index._queries(queries, read_options))
+    evaluation = index.evaluate(
+        source,
+        k,
+        exclude=inputs.id_lists(index, exclude, query_type or "int"),
+        allow=inputs.id_lists(index, allow, query_type or "int"),
+        where=given_condition(index, where, filters),
+        threads=threads,
+    )
+    _report(evaluation, as_json, plot)
+
+
+@takes_read_options
+def explain(
+    path: IndexPath,
+    queries: Annotated[str | None, argument("QUERIES", QUERIES_HELP)] = None,
+    *,
+    row: Annotated[int, option("--row N", "Which of the QUERIES, from 0.")] = 0,
+    vector: Annotated[str | None, option("--vector X,Y,...", "The query itself.")] = None,
+    like: Annotated[str | None, option("--id ID", "A stored item, which is left out.")] = None,
+    k: Annotated[int, option("-k N", "The number of hits.")] = 10,
+    recall: Recall = None,
+    probe: Probe = None,
+    exact: Exact = False,
+    exclude: Exclude = None,
+    allow: Allow = None,
+    where: WhereTests = None,
+    filters: Filters = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+    read_options: diskmips.ReadOptions,
+) -> None:
+    """Show the buckets that one query reads, and why it stops.
+
+    \b
+    Examples:
+      diskmips explain items.dmips queries.npy --row 3
+      diskmips explain items.dmips --id 42 --where 'year>=1990' --plot search.png
+    """
+    if [queries, vector, like].count(None) != 2:
+        raise UsageError("Give one of QUERIES, --vector and --id.")
+    check_one_standard_input(queries, exclude, allow)
+    check_filters(filters)
+    _check_first(k, None, plot)
+    with usage_checks():
+        check_request(k, recall, probe, exact, None, None)
+        whole_number("--row", row, least=0)
+        given = queries if vector is None else inputs.parse_vectors([vector])
+    index = diskmips.open(path, progress=True)
+    if like is not None:
+        liked = inputs.typed_ids(index, [like])
+        given = liked, index.get(liked)
+    name, query = _query_at(index._queries(given, read_options), row)
+    excluded, allowed = (_own_ids(index, file, name) for file in (exclude, allow))
+    explanation = index.explain(
+        query,
+        k,
+        recall=recall,
+        probe=probe,
+        exact=exact,
+        exclude=excluded if like is None else [name, *(excluded or ())],
+        allow=allowed,
+        where=given_condition(index, where, filters),
+    )
+    _report(explanation, as_json, plot)
+    if not as_json:
+        show(["", explanation.reason])
+
+
+def _query_at(source: Source, row: int) -> tuple[Any, Any]:
+    """Its own id, or else its row number, and its vector."""
+    start = 0
+    for batch in source.batches:
+        if row < start + len(batch.vectors):
+            name = row if batch.ids is None else as_list(batch.ids)[row - start]
+            return name, batch.vectors[row - start]
+        start += len(batch.vectors)
+    raise InputError(f"There is no row {row} among {counted(start, 'query')}. Rows count from 0.")
+
+
+def _own_ids(index: diskmips.Index, path: str | None, query: Any) -> list[Any] | None:
+    lists = inputs.id_lists(index, path, "str" if isinstance(query, str) else "int")
+    if isinstance(lists, PackedLists):
+        return list(lists.lists_of([query])[0])
+    return None if lists is None else as_list(lists)
 
 
 @takes_read_options

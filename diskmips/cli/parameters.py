@@ -79,7 +79,7 @@ Raw = Annotated[
 AsJson = Annotated[bool, option("--json", "Print JSON.")]
 
 
-def _option_group(name: str, make: Callable[..., Any]) -> Callable[[Command], Command]:
+def option_group(name: str, make: Callable[..., Any]) -> Callable[[Command], Command]:
     """A decorator that gives a command the options of `make`, and their outcome as `name`."""
     members = inspect.signature(make).parameters
 
@@ -165,5 +165,5 @@ def _scheme_options(
     return make_scheme(scheme_name, **{key: x for key, x in options.items() if x is not None})
 
 
-takes_read_options = _option_group("read_options", _read_options)
-takes_scheme = _option_group("scheme", _scheme_options)
+takes_read_options = option_group("read_options", _read_options)
+takes_scheme = option_group("scheme", _scheme_options)

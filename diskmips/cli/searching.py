@@ -1,52 +1,108 @@
-"""`query`."""
+"""The commands that search: `query` and `similar`."""
 
 import functools
-import os
-import stat
-import sys
-import time
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Annotated
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import diskmips
 from diskmips.cli import inputs
 from diskmips.cli.parameters import (
     QUERIES_HELP,
+    IdArguments,
+    IdFile,
     IndexPath,
-    Quiet,
-    Raw,
     Threads,
     UsageError,
     argument,
     check_one_standard_input,
     option,
+    option_group,
     takes_read_options,
     usage_checks,
 )
-from diskmips.cli.terminal import counted, note
-from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
-from diskmips.formats.results import (
-    RESULT_FORMATS,
-    TEXT_FORMATS,
-    result_format,
-    save_results,
-    write_results,
-)
-from diskmips.formats.results.rows import Results, Schema
-from diskmips.formats.sources import open_source, with_id_type
-from diskmips.items.ids import as_list
-from diskmips.progress import stage
-from diskmips.query.request import check_request
+from diskmips.cli.results import Destination, takes_destination
+from diskmips.cli.where import Filters, WhereTests, check_filters, filter_option, given_condition
+from diskmips.formats.sources import with_id_type
+from diskmips.items.batch import Ids, IdType
+from diskmips.query.request import check_request, whole_number
 
 _DEFAULT_K = 10
 
 _effort = functools.partial(option, section="Effort (one at most)")
-_filter = functools.partial(option, section="Filters")
-_output = functools.partial(option, section="Output")
+Recall = Annotated[float | None, _effort("--recall R", "The mean recall to reach (0.95).")]
+Probe = Annotated[int | None, _effort("--probe N", "The number of items to score.")]
+Exact = Annotated[bool, _effort("--exact", "Give the true answer.")]
+Exclude = Annotated[
+    str | None,
+    filter_option("--exclude FILE", "Ids to leave out: query,id pairs, or ids for all queries."),
+]
+Allow = Annotated[
+    str | None, filter_option("--allow FILE", "The only ids to return, in the same forms.")
+]
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The options of a search. Some can be read only once the index is open."""
+
+    plain: dict[str, Any]
+    exclude: str | None
+    allow: str | None
+    where: list[str] | None
+    filters: list[str] | None
+
+    def arguments(self, index: diskmips.Index, query_type: IdType) -> dict[str, Any]:
+        return self.plain | {
+            "where": given_condition(index, self.where, self.filters),
+            "exclude": inputs.id_lists(index, self.exclude, query_type),
+            "allow": inputs.id_lists(index, self.allow, query_type),
+        }
+
+
+def _search(
+    *,
+    k: Annotated[
+        int | None, option("-k N", "Hits for each query: 10, or with --min-score all of them.")
+    ] = None,
+    recall: Recall = None,
+    probe: Probe = None,
+    exact: Exact = False,
+    exclude: Exclude = None,
+    allow: Allow = None,
+    where: WhereTests = None,
+    filters: Filters = None,
+    match: Annotated[
+        list[str] | None,
+        filter_option("--match COLUMN", "Keep items whose value is the query's own. Repeatable."),
+    ] = None,
+    min_score: Annotated[
+        float | None, filter_option("--min-score S", "Keep scores at or above this.")
+    ] = None,
+    group_by: Annotated[
+        str | None, filter_option("--group-by COLUMN", "Limit the hits that share a value.")
+    ] = None,
+    group_size: Annotated[
+        int | None, filter_option("--group-size N", "How many hits may share one (1).")
+    ] = None,
+    threads: Threads = None,
+) -> _Search:
+    k = _DEFAULT_K if k is None and min_score is None else k
+    check_request(k, recall, probe, exact, min_score, threads)
+    check_filters(filters)
+    if group_size is not None and group_by is None:
+        raise UsageError("--group-size goes with --group-by.")
+    size = whole_number("--group-size", 1 if group_size is None else group_size)
+    plain = {"k": k, "recall": recall, "probe": probe, "exact": exact, "min_score": min_score}
+    more = {"match": match or (), "group_by": group_by, "group_size": size, "threads": threads}
+    return _Search(plain | more, exclude, allow, where, filters)
+
+
+_takes_search = option_group("search", _search)
 
 
 @takes_read_options
+@takes_destination
+@_takes_search
 def query(
     path: IndexPath,
     queries: Annotated[str | None, argument("QUERIES", QUERIES_HELP)] = None,
@@ -58,35 +114,8 @@ def query(
         list[str] | None,
         option("--id ID", "Query with a stored item, which is itself left out. Repeatable."),
     ] = None,
-    k: Annotated[
-        int | None, option("-k N", "Hits for each query: 10, or with --min-score all of them.")
-    ] = None,
-    recall: Annotated[
-        float | None, _effort("--recall R", "The mean recall to reach (0.95).")
-    ] = None,
-    probe: Annotated[int | None, _effort("--probe N", "The number of items to score.")] = None,
-    exact: Annotated[bool, _effort("--exact", "Give the true answer.")] = False,
-    exclude: Annotated[
-        str | None,
-        _filter("--exclude FILE", "Ids to leave out: query,id pairs, or ids for all queries."),
-    ] = None,
-    allow: Annotated[str | None, _filter("--allow FILE", "The only ids to return.")] = None,
-    where: WhereTests = None,
-    filters: Filters = None,
-    min_score: Annotated[
-        float | None, _filter("--min-score S", "Keep scores at or above this.")
-    ] = None,
-    output: Annotated[
-        str | None, _output("--output -o FILE", "Write to a file; its extension gives the format.")
-    ] = None,
-    format: Annotated[
-        str | None,
-        _output("--format NAME", "A table on a terminal, else jsonl.", choices=RESULT_FORMATS),
-    ] = None,
-    metadata: Annotated[bool, _output("--metadata", "Give each hit's metadata too.")] = False,
-    raw: Raw = False,
-    threads: Threads = None,
-    quiet: Quiet = False,
+    search: _Search,
+    destination: Destination,
     read_options: diskmips.ReadOptions,
 ) -> None:
     """Find the items of largest inner product with each query.
@@ -95,89 +124,51 @@ def query(
     Examples:
       diskmips query items.dmips queries.npy -k 5
       diskmips query items.dmips users.csv --exclude seen.csv -o hits.parquet
-      diskmips query items.dmips --id 42 --where 'year>=1990' --metadata
+      diskmips query items.dmips --id 42 --where 'year>=1990' --group-by genre --metadata
     """
     if (queries is not None) + bool(vectors) + bool(like) != 1:
         raise UsageError("Give one of QUERIES, --vector and --id.")
-    check_one_standard_input(queries, exclude, allow)
-    check_filters(filters)
-    k = _DEFAULT_K if k is None and min_score is None else k
-    output = None if output == "-" else output
+    if vectors and search.plain["match"]:
+        raise UsageError("A --vector has no columns to --match. Use --where.")
+    check_one_standard_input(queries, search.exclude, search.allow)
     with usage_checks():
-        check_request(k, recall, probe, exact, min_score, threads)
-        format = _standard_format(format) if output is None else result_format(output, format)
         given = inputs.parse_vectors(vectors) if vectors else queries
-
-    started, index = time.monotonic(), diskmips.open(path, progress=not quiet)
-    columns = index.info()["columns"] if metadata else {}
-    conditions = given_condition(index, where, filters)
-    liked = inputs.typed_ids(index, like or [])
+    index = diskmips.open(path, progress=not destination.quiet)
     if like:
-        given = (liked, index.get(liked))
-    source, query_type = with_id_type(
-        open_source(given, options=read_options, role="queries", dim=index.dim)
-    )
-    # An index that never held an item has no id type, and any id can be read as a string.
-    schema = Schema(
-        query_type or "int", index.id_type or "str", list(columns) if metadata else None
-    )
-    excluded = inputs.id_lists(index, exclude, schema.query_type)
-    answers = index.search_batches(
-        source,
-        k,
-        recall=recall,
-        probe=probe,
-        exact=exact,
-        exclude=inputs.with_themselves(liked, excluded) if like else excluded,
-        allow=inputs.id_lists(index, allow, schema.query_type),
-        where=conditions,
-        min_score=min_score,
-        threads=threads,
-    )
-
-    query_count = hit_count = 0
-    with stage(not quiet and _is_file(output), "Searching", source.count, "queries") as advance:
-
-        def results() -> Iterator[Results]:
-            nonlocal query_count, hit_count
-            for hits in answers:
-                batch = Results.without_padding(hits.query_ids, hits.counts, hits.ids, hits.scores)
-                yield _with_metadata(batch, index) if metadata else batch
-                query_count, hit_count = query_count + len(hits), hit_count + len(batch.ids)
-                advance(len(hits))
-
-        if output is None:
-            encoding = sys.stdout.encoding if sys.stdout.isatty() else None
-            write_results(
-                sys.stdout.buffer, results(), schema, format, raw=raw, terminal_encoding=encoding
-            )
-            return
-        save_results(output, results(), schema, format, raw=raw)
-    note(
-        f"Wrote {counted(hit_count, 'hit')} for {counted(query_count, 'query')} to {output} "
-        f"in {time.monotonic() - started:.1f} s.",
-        quiet,
-    )
+        _write_similar(index, inputs.typed_ids(index, like), search, destination)
+        return
+    source, query_type = with_id_type(index._queries(given, read_options, search.plain["match"]))
+    answers = index.search_batches(source, **search.arguments(index, query_type or "int"))
+    destination.write(index, answers, query_type or "int", source.count)
 
 
-def _standard_format(given: str | None) -> str:
-    on_terminal = sys.stdout.isatty()
-    format = result_format("-", given or ("table" if on_terminal else "jsonl"))
-    if on_terminal and format not in TEXT_FORMATS:
-        raise UsageError(f"{format} is not text. Write it to a file with -o.")
-    return format
+@takes_destination
+@_takes_search
+def similar(
+    path: IndexPath,
+    texts: IdArguments = None,
+    *,
+    ids: IdFile = None,
+    search: _Search,
+    destination: Destination,
+) -> None:
+    """Find the best other items for stored items, or for all.
+
+    \b
+    Examples:
+      diskmips similar items.dmips 42 43 -k 5
+      diskmips similar items.dmips --match genre -o related.parquet
+      diskmips similar items.dmips --min-score 40 -o duplicates.csv
+    """
+    check_one_standard_input(ids, search.exclude, search.allow)
+    index = diskmips.open(path, progress=not destination.quiet)
+    chosen = inputs.given_ids(index, texts, ids) if texts or ids is not None else None
+    _write_similar(index, chosen, search, destination)
 
 
-def _is_file(output: str | None) -> bool:
-    """A bar would garble results on the terminal, or the screen of a pager that shows them."""
-    if output is not None:
-        return True
-    return sys.stderr.isatty() and stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
-
-
-def _with_metadata(batch: Results, index: diskmips.Index) -> Results:
-    """A popular item is a hit of many queries, and is read once."""
-    ids = as_list(batch.ids)
-    distinct = list(set(ids))
-    rows = dict(zip(distinct, index.metadata(distinct), strict=True))
-    return replace(batch, metadata=[rows[id_] for id_ in ids])
+def _write_similar(
+    index: diskmips.Index, ids: Ids | None, search: _Search, destination: Destination
+) -> None:
+    id_type = index.id_type or "str"
+    answers = index.similar(ids, **search.arguments(index, id_type))
+    destination.write(index, answers, id_type, len(index if ids is None else ids))

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
-from diskmips.evaluation.truth import recalls, sample_queries
+from diskmips.evaluation.truth import recalls, sample_filtered
 from diskmips.items.batch import Source
-from diskmips.kernels.interface import Array
+from diskmips.query.exclusions import IdLists
+from diskmips.query.filters import Choice
 from diskmips.query.hits import Hits
-from diskmips.query.request import DEFAULT_RECALL, thread_count, whole_number
-
-if TYPE_CHECKING:
-    from diskmips.index import Index
+from diskmips.query.own_conditions import is_listed
+from diskmips.query.request import DEFAULT_RECALL, check_request, thread_count, whole_number
+from diskmips.query.searcher import Searcher
 
 TARGETS = tuple(sorted({0.8, 0.9, DEFAULT_RECALL, 0.99}))
 MOST_QUERIES = 2000
@@ -108,43 +109,66 @@ class Evaluation(Report):
         return figure
 
 
-def evaluate(index: Index, source: Source, k: int, *, threads: int | None = None) -> Evaluation:
+def evaluate(
+    searcher: Searcher, source: Source, k: int, choice: Choice, *, threads: int | None = None
+) -> Evaluation:
     """Search the queries, or a sample of `MOST_QUERIES`, at each of `TARGETS` and exactly."""
-    k, threads = min(whole_number("k", k), len(index)), thread_count(threads)
+    snapshot = searcher.snapshot
+    k, threads = min(whole_number("k", k), snapshot.count), thread_count(threads)
     if not k:
-        raise InputError(f"{index.path} holds no items, so there is no recall to measure.")
-    queries, given = sample_queries(source, MOST_QUERIES, k)
-    truth, exact = _measure(index, queries, k, None, threads, None)
-    targets = [_measure(index, queries, k, target, threads, truth)[1] for target in TARGETS]
-    info = index.info()
+        raise InputError(f"{snapshot.root} holds no items, so there is no recall to measure.")
+    listed = (
+        isinstance(choice.exclude, IdLists),
+        isinstance(choice.allow, IdLists),
+        is_listed(choice.where),
+    )
+    queries, choice, given = sample_filtered(
+        source, MOST_QUERIES, k, choice, searcher.scopes.labels
+    )
+
+    def search(target: float | None, places: int | slice) -> Hits:
+        own = slice(places, places + 1) if isinstance(places, int) else places
+        pairs = zip(choice[:3], listed, strict=True)
+        exclude, allow, where = (x[own] if by_query else x for x, by_query in pairs)
+        request = check_request(k, target, None, target is None, None, threads)
+        return searcher.search(queries[places], request, exclude, allow, where)
+
+    truth, exact = _measure(search, len(queries), None, None)
+    targets = [_measure(search, len(queries), target, truth)[1] for target in TARGETS]
+    scheme, kernel = snapshot.manifest.scheme["name"], searcher.coding.kernel.name
     return Evaluation(
-        info["scheme"], info["kernel"], len(index), k, threads, len(queries), given, targets, exact
+        scheme, kernel, snapshot.count, k, threads, len(queries), given, targets, exact
     )
 
 
 def _measure(
-    index: Index, queries: Array, k: int, target: float | None, threads: int, truth: Hits | None
+    search: Callable[[float | None, int | slice], Hits],
+    count: int,
+    target: float | None,
+    truth: Hits | None,
 ) -> tuple[Hits, Effort]:
-    def timed(calls: list[Array]) -> tuple[Hits, list[float]]:
+    def timed(calls: Sequence[int | slice]) -> tuple[Hits, list[float]]:
         seconds: list[float] = []
         for call in calls:
             start = time.perf_counter()
-            hits = index.search(call, k, recall=target, exact=target is None, threads=threads)
+            hits = search(target, call)
             seconds.append(time.perf_counter() - start)
             if sum(seconds) > _TIMING_SECONDS:
                 break
         return hits, seconds
 
     # Brings in the pages that most queries read.
-    timed([queries[: len(queries) // 8 + 1]])
-    hits, batches = timed([queries] * _BATCH_REPEATS)
-    _, singles = timed(list(queries[:_SINGLE_REPEATS]))
+    timed([slice(count // 8 + 1)])
+    hits, batches = timed([slice(count)] * _BATCH_REPEATS)
+    _, singles = timed(range(min(count, _SINGLE_REPEATS)))
     each = recalls(hits, hits if truth is None else truth)
+    if not len(each):
+        raise InputError("No item passes the filters, so there is no recall to measure.")
     return hits, Effort(
         target=target,
         recall=float(each.mean()),
         standard_error=float(each.std()) / math.sqrt(len(each)),
         probed=float(hits.probed.mean()),
-        queries_per_second=len(queries) / min(batches),
+        queries_per_second=count / min(batches),
         single_query_ms=1000 * float(np.median(singles)),
     )

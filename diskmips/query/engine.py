@@ -66,7 +66,7 @@ class Engine:
     def __init__(
         self, coding: Coding, segments: Sequence[Segment], arrays: Sequence[SegmentArrays]
     ) -> None:
-        self._hasher, self._segments = coding.hasher, segments
+        self._hasher, self.segments, self.arrays = coding.hasher, segments, arrays
         order = merge_orders(coding.hasher, segments) if coding.hasher else None
         try:
             self.view = coding.kernel.bind(coding.dim, arrays, coding.signs, order)
@@ -76,7 +76,7 @@ class Engine:
     def _error(self, fault: KernelFault) -> Exception:
         if fault.problem == Problem.QUERY:
             return InputError(f"Row {fault.where} of the queries holds NaN or infinity.")
-        return self._segments[fault.where].blame(fault.problem)
+        return self.segments[fault.where].blame(fault.problem)
 
     def search(
         self,

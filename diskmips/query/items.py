@@ -17,6 +17,8 @@ from diskmips.query.selection import matching_items
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Located, Snapshot
 
+_CHECKED_AT_ONCE = 1 << 18
+
 
 def _located(snapshot: Snapshot, ids: Any) -> tuple[int, list[Located]]:
     wanted = as_ids(ids, snapshot.manifest.id_type)
@@ -27,6 +29,13 @@ def _located(snapshot: Snapshot, ids: Any) -> tuple[int, list[Located]]:
         missing = repr(as_list(wanted)[int(found.argmin())])[:200]
         raise UnknownIdError(f"The id {missing} is not in {snapshot.root}.")
     return len(wanted), located
+
+
+def known_ids(snapshot: Snapshot, ids: Any) -> Ids:
+    wanted = as_ids(ids, snapshot.manifest.id_type)
+    for start in range(0, len(wanted), _CHECKED_AT_ONCE):
+        _located(snapshot, wanted[start : start + _CHECKED_AT_ONCE])
+    return wanted
 
 
 def vectors_of(snapshot: Snapshot, ids: Any) -> Array:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from diskmips.items.batch import Ids
 from diskmips.kernels.interface import Array
-from diskmips.storage.snapshot import Snapshot
+from diskmips.storage.segment import Segment
+from diskmips.storage.snapshot import Located, Snapshot
 
 # With more items than this for each hit, to sort the hits is cheaper than to mark the items.
 _ITEMS_A_HIT = 8
@@ -24,14 +26,29 @@ class Labels:
         self.firsts = starts if self._are_strings else [record.first_id or 0 for record in records]
         """For each segment, the label of its first item, where the others count on from it."""
 
+    def at(self, segment: Segment, ordinals: Array) -> Array:
+        if segment.ids.integers is not None:
+            return segment.ids.integers[ordinals]
+        return self.firsts[self._snapshot.segments.index(segment)] + ordinals
+
+    def locate(self, labels: Array) -> Iterator[Located]:
+        """Like `Snapshot.locate`, for labels that a search or `of_ids` gave."""
+        if not self._are_strings:
+            yield from self._snapshot.locate(labels)
+            return
+        for segment, first in zip(self._snapshot.segments, self.firsts, strict=True):
+            places = np.flatnonzero((labels >= first) & (labels < first + segment.record.count))
+            if len(places):
+                ordinals = labels[places] - first
+                yield Located(segment, places, ordinals, segment.rows_of(ordinals))
+
     def of_ids(self, ids: Ids) -> Array:
         """An unknown string gets -1, which no item with a string id has."""
         if not isinstance(ids, list):
             return ids
         labels = np.full(len(ids), -1)
-        firsts = dict(zip(self._snapshot.segments, self.firsts, strict=True))
         for segment, places, ordinals, _ in self._snapshot.locate(ids):
-            labels[places] = firsts[segment] + ordinals
+            labels[places] = self.at(segment, ordinals)
         return labels
 
     def ids(self, labels: Array) -> Array:

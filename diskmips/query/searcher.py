@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,72 +10,68 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.items.batch import Ids, Source
-from diskmips.items.ids import as_ids
 from diskmips.items.vectors import as_vectors
-from diskmips.kernels.interface import (
-    COUNT,
-    Array,
-    Exclusions,
-    Found,
-    Kernel,
-    KernelFault,
-    empty_found,
-)
-from diskmips.query.conditions import Condition, parse_where
+from diskmips.kernels.interface import COUNT, Array, Found, Kernel, KernelFault
 from diskmips.query.engine import Coding
-from diskmips.query.exclusions import IdLists
+from diskmips.query.filters import Choice, Filters, Queries
+from diskmips.query.found import SLOTS_AT_ONCE, resized
 from diskmips.query.hits import Hits
-from diskmips.query.labels import Labels
-from diskmips.query.planner import Planner, Shortcut
+from diskmips.query.own_conditions import match_columns
+from diskmips.query.planner import Shortcut
 from diskmips.query.request import Request
-from diskmips.query.selection import select_rows
-from diskmips.query.thresholds import Matches
+from diskmips.query.scope import Scopes
+from diskmips.query.similar import item_queries
 from diskmips.schemes.ranges import directions_of
 from diskmips.storage.snapshot import Snapshot
 
 _FLOAT32 = np.dtype(np.float32)
-_KEPT_FILTERS, _KEPT_SHORTCUTS = 8, 256
+_KEPT_SHORTCUTS = 256
 # A k beyond the index's size only adds spare slots. Past this many they are left off.
 _WIDEST_PADDING = 1 << 16
-_SLOTS_A_BATCH = 1 << 20
 
 
 class Searcher:
     def __init__(self, snapshot: Snapshot, kernel: Kernel) -> None:
-        self.snapshot, self._coding = snapshot, Coding(snapshot, kernel)
+        self.snapshot, self.coding = snapshot, Coding(snapshot, kernel)
+        self.scopes = Scopes(snapshot, self.coding)
         manifest = snapshot.manifest
-        self._dim, self._id_type = manifest.dim, manifest.id_type
+        self._dim, self._ids_of = manifest.dim, self.scopes.labels.ids
         self._cosine = manifest.metric == "cosine"
         # A unit vector's product with itself is 1 only to within the rounding of both.
         self._cosine_rounding = float(np.finfo(manifest.dtype).eps) / 2 + float(np.finfo("f4").eps)
-        self._takes_raw = not self._cosine and self._coding.hasher is None
-        self._planners: dict[tuple[Condition, ...], Planner] = {}
+        self._takes_raw = not self._cosine and self.coding.hasher is None
         self._shortcuts: dict[Request, Shortcut | None] = {}
-        self._labels = Labels(snapshot)
 
-    def search(self, queries: Any, request: Request, exclude: Any, allow: Any, where: Any) -> Hits:
-        vectors = self._checked(queries)
+    def search(
+        self,
+        queries: Any,
+        request: Request,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Any = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+    ) -> Hits:
+        vectors = self.checked(queries)
         single = vectors.ndim == 1
         if single:
-            if exclude is None and allow is None and where is None:
+            unfiltered = exclude is None and allow is None and where is None and group_by is None
+            if unfiltered and group_size == 1:
                 hits = self._by_shortcut(vectors, request)
                 if hits is not None:
                     return hits
             vectors = vectors[None]
-        planner, excluded = self._filtered(exclude, allow, where)
-        exclusions = None
-        if excluded:
-            exclusions = excluded.for_all(len(vectors), self._labels.of_ids)
+        filters = Filters(self.scopes, Choice(exclude, allow, where, (), group_by, group_size))
         try:
-            ((labels, scores, stats),) = self._found(planner, vectors, request, exclusions)
+            (found,) = self._found(filters, Queries(vectors), request)
         except InputError:
             as_vectors(vectors, "the queries")  # Says more about a NaN than the kernel does.
             raise
         if not single:
-            return self._batch_hits(Found(labels, scores, stats), request.k)
-        stats = stats[0]
+            return self._batch_hits(found, request.k)
+        stats = found.stats[0]
         count = stats[COUNT]
-        return Hits(self._labels.ids(labels[0, :count]), scores[0, :count], stats)
+        return Hits(self._ids_of(found.labels[0, :count]), found.scores[0, :count], stats)
 
     def _by_shortcut(self, query: Array, request: Request) -> Hits | None:
         """The general path costs more than a small search. None sends the query down it."""
@@ -83,51 +80,71 @@ class Searcher:
         except KeyError:
             if len(self._shortcuts) > _KEPT_SHORTCUTS:
                 self._shortcuts = {}
-            planner, _ = self._filtered(None, None, None)
-            shortcut = self._shortcuts[request] = planner.shortcut(request)
+            shortcut = self._shortcuts[request] = self.scopes.meeting().planner.shortcut(request)
         if shortcut is None:
             return None
         try:
             labels, scores, stats = shortcut(query)
         except KernelFault:
             return None
-        if self._cosine:
+        if self._cosine and not (scores[0] < 1 - self._cosine_rounding and scores[-1] >= -1):
             self._round_cosines(scores)
-        return Hits(self._labels.ids(labels), scores, stats)
+        return Hits(self._ids_of(labels), scores, stats)
 
     def search_batches(
-        self, source: Source, request: Request, exclude: Any, allow: Any, where: Any
+        self,
+        source: Source,
+        request: Request,
+        exclude: Any = None,
+        allow: Any = None,
+        where: Any = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        match: Any = None,
     ) -> Iterator[Hits]:
-        planner, excluded = self._filtered(exclude, allow, where)
+        """The queries' values of the columns in `match` are in their batches' metadata."""
+        choice = Choice(exclude, allow, where, match_columns(match), group_by, group_size)
+        return self._answers(Filters(self.scopes, choice), self._runs(source, request), request)
 
-        def answers() -> Iterator[Hits]:
-            start = 0
-            size = max(1, _SLOTS_A_BATCH // (request.k or 1024))
-            for batch in source.batches:
-                self.snapshot.manifest.check_dimension(batch.vectors.shape[1], batch.origin)
-                for first in range(0, len(batch.vectors), size):
-                    vectors = self._checked(batch.vectors[first : first + size])
-                    names = None if batch.ids is None else batch.ids[first : first + size]
-                    exclusions = None
-                    if excluded:
-                        excluded.check_count(start + len(vectors), complete=False)
-                        exclusions = excluded.for_queries(
-                            start, len(vectors), names, self._labels.of_ids
-                        )
-                    done = 0
-                    for found in self._found(planner, vectors, request, exclusions, _SLOTS_A_BATCH):
-                        hits = self._batch_hits(found, request.k)
-                        rows = np.arange(start + done, start + done + len(hits))
-                        hits.query_ids = rows if names is None else names[done : done + len(hits)]
-                        done += len(hits)
-                        yield hits
-                    start += done
-            if excluded:
-                excluded.check_count(start)
+    def similar(self, ids: Ids | None, request: Request, choice: Choice) -> Iterator[Hits]:
+        """`ids` are known to be there."""
+        filters = Filters(self.scopes, choice, of_items=True)
+        runs = item_queries(
+            self.snapshot, self.scopes.labels, ids, choice.match, _run_size(request)
+        )
+        if self._cosine:
+            # Stored directions have been rounded, as float16 ones markedly.
+            runs = (run._replace(vectors=directions_of(run.vectors)) for run in runs)
+        return self._answers(filters, runs, request)
 
-        return answers()
+    def _runs(self, source: Source, request: Request) -> Iterator[Queries]:
+        start, size = 0, _run_size(request)
+        for batch in source.batches:
+            self.snapshot.manifest.check_dimension(batch.vectors.shape[1], batch.origin)
+            for first in range(0, len(batch.vectors), size):
+                own = slice(first, first + size)
+                vectors = self.checked(batch.vectors[own])
+                names = None if batch.ids is None else batch.ids[own]
+                yield Queries(vectors, start, names, batch.metadata and batch.metadata[own])
+                start += len(vectors)
 
-    def _checked(self, queries: Any) -> Array:
+    def _answers(
+        self, filters: Filters, runs: Iterable[Queries], request: Request
+    ) -> Iterator[Hits]:
+        total = 0
+        for run in runs:
+            filters.check_count(total + len(run.vectors), complete=False)
+            done = 0
+            for found in self._found(filters, run, request):
+                hits = self._batch_hits(found, request.k)
+                own = slice(done, done := done + len(hits))
+                rows = np.arange(total + own.start, total + own.stop)
+                hits.query_ids = rows if run.names is None else run.names[own]
+                yield hits
+            total += done
+        filters.check_count(total, complete=True)
+
+    def checked(self, queries: Any) -> Array:
         """The queries as float32: (dim,) if a lone vector was given, else (n, dim)."""
         # The kernel finds a NaN itself, and faster.
         if self._takes_raw and type(queries) is np.ndarray and queries.dtype is _FLOAT32:
@@ -139,68 +156,49 @@ class Searcher:
                 and flags.aligned
             ):
                 return queries
+        if (
+            self._cosine
+            and type(queries) is np.ndarray
+            and queries.dtype is _FLOAT32
+            and queries.shape == (self._dim,)
+        ):
+            wide = queries.astype(np.float64)
+            if 0 < (norm := math.sqrt(wide.dot(wide))) < math.inf:
+                wide /= norm
+                return wide.astype(np.float32)
         vectors = as_vectors(queries, "the queries")
         self.snapshot.manifest.check_dimension(vectors.shape[1], "the queries")
         if self._cosine:
             vectors = directions_of(vectors)
         return vectors[0] if len(vectors) == 1 and np.ndim(queries) == 1 else vectors
 
-    def _filtered(self, exclude: Any, allow: Any, where: Any) -> tuple[Planner, IdLists | None]:
-        conditions = () if where is None else parse_where(where, self.snapshot.columns)
-        excluded = None if exclude is None else IdLists(exclude, self._id_type, "exclude")
-        masked = None
-        if (
-            excluded
-            and excluded.shared is not None
-            and 64 * len(excluded.shared) > self.snapshot.count
-        ):
-            # So many ids are better looked up once than checked by every query.
-            masked, excluded = excluded.shared, None
-        if allow is not None or masked is not None:
-            allowed = None if allow is None else as_ids(allow, self._id_type)
-            return self._new_planner(conditions, allowed, masked), excluded
-        planner = self._planners.get(conditions)
-        if planner is None:
-            planner = self._new_planner(conditions)
-            recent = list(self._planners.items())[1 - _KEPT_FILTERS :]
-            self._planners = dict([*recent, (conditions, planner)])
-        return planner, excluded
-
-    def _new_planner(
-        self,
-        conditions: tuple[Condition, ...],
-        allowed: Ids | None = None,
-        masked: Ids | None = None,
-    ) -> Planner:
-        selection = select_rows(self.snapshot, conditions, allowed, masked)
-        return Planner(self._coding, self.snapshot.segments, selection, self._labels.firsts)
-
-    def _found(
-        self,
-        planner: Planner,
-        vectors: Array,
-        request: Request,
-        exclusions: Exclusions | None,
-        slots: int | None = None,
-    ) -> Iterator[Found]:
-        """The hits of all the queries at once, or with `slots` in runs of about that size."""
-        most = planner.qualifying if request.k is None else min(request.k, planner.qualifying)
-        if not most:
-            as_vectors(vectors, "the queries")
+    def _found(self, filters: Filters, queries: Queries, request: Request) -> Iterator[Found]:
+        """The hits of all the queries at once, or for a stream in pieces of bounded size."""
+        if not (filters.are_plain and filters.scope.qualifying):
+            as_vectors(queries.vectors, "the queries")  # No kernel may get to see them.
         if self._cosine and 1 - self._cosine_rounding < request.min_score <= 1:
             request = request._replace(min_score=1 - self._cosine_rounding)
         elif self._cosine and (request.min_score > 1 or -np.inf < request.min_score <= -1):
             request = request._replace(min_score=2 * request.min_score)
-        parts: Iterable[Found]
-        if request.min_score == -np.inf:
-            parts = [planner.search(vectors, most, request, exclusions)]
+        pieces: Iterable[Found]
+        if not filters.are_plain:
+            parts = filters.search(queries, request)
+            pieces = [parts.found()] if queries.start is None else parts.in_pieces(SLOTS_AT_ONCE)
+        elif queries.start is None:
+            pieces = [filters.scope.top(queries.vectors, request, filters.exclusions(queries))]
         else:
-            matches = Matches(planner, vectors, most, request, exclusions)
-            parts = matches.in_pieces(slots) if slots else [matches.found()]
-        for found in parts:
+            runs = filters.scope.find(queries.vectors, request, filters.exclusions(queries))
+            pieces = (found for _, found in runs)
+        for found in pieces:
             if self._cosine:
                 self._round_cosines(found.scores)
             yield found
+
+    def reported(self, scores: Array) -> Array:
+        """A kernel's scores as a user gets them."""
+        if self._cosine:
+            self._round_cosines(scores := scores.copy())
+        return scores
 
     def _round_cosines(self, scores: Array) -> None:
         """Keeps them within ±1, and gives an exact copy of the query exactly 1."""
@@ -210,14 +208,9 @@ class Searcher:
     def _batch_hits(self, found: Found, k: int | None) -> Hits:
         if k is None or k > max(self.snapshot.count, _WIDEST_PADDING):
             k = int(found.stats[:, COUNT].max(initial=0))
-        if k != found.scores.shape[1]:
-            found = _widened(found, k)
-        return Hits(self._labels.ids(found.labels), found.scores, found.stats)
+        labels, scores, stats = resized(found, k)
+        return Hits(self._ids_of(labels), scores, stats)
 
 
-def _widened(found: Found, k: int) -> Found:
-    """With exactly k slots a query."""
-    resized = empty_found(len(found.stats), k)._replace(stats=found.stats)
-    common = min(k, found.scores.shape[1])
-    resized.labels[:, :common], resized.scores[:, :common] = (x[:, :common] for x in found[:2])
-    return resized
+def _run_size(request: Request) -> int:
+    return max(1, SLOTS_AT_ONCE // (request.k or 1024))

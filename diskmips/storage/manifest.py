@@ -25,7 +25,7 @@ SEGMENTS = "segments"
 ARRAYS = "arrays"
 METRICS = ("ip", "cosine")
 DTYPES = ("float32", "float16")
-_CURVE_FIELDS = {"ks", "targets", "probes", "slacks", "least_scores"}
+_CURVE_FIELDS = {"ks", "targets", "probes", "slacks"}
 _MOST_ROWS = (1 << 31) - 1
 
 
@@ -196,14 +196,10 @@ def _range(fields: Any) -> RangeRecord:
 
 
 def _check_curve(curve: Any) -> None:
-    _require(isinstance(curve, dict) and set(curve) == _CURVE_FIELDS)
+    _require(isinstance(curve, dict) and set(curve) - {"least_scores"} == _CURVE_FIELDS)
     ks, targets = curve["ks"], curve["targets"]
     _require(isinstance(ks, list) and ks and all(_whole(k, 1, _MOST_ROWS) for k in ks))
     _require(isinstance(targets, list) and targets and all(0 < x < 1 for x in targets))
-    scores = curve["least_scores"]
-    _require(
-        isinstance(scores, list) and len(scores) == len(ks) and all(map(math.isfinite, scores))
-    )
     for table, least, most in ((curve["probes"], 1, 1 << 40), (curve["slacks"], 0, 1 << 10)):
         _require([len(row) for row in table] == [len(targets)] * len(ks))
         _require(all(isinstance(row, list) for row in table))

@@ -120,9 +120,12 @@ class Snapshot:
                     batch = replace(batch, metadata=[{} for _ in batch.vectors])
                 yield batch
 
-    def verify(self, progress: bool = False) -> None:
+    def mapped_files(self) -> dict[Path, MappedFile]:
         mapped = [*self._arrays.values(), *(f for s in self.segments for f in s.files.values())]
-        by_path = {file.path: file for file in mapped}
+        return {file.path: file for file in mapped}
+
+    def verify(self, progress: bool = False) -> None:
+        by_path = self.mapped_files()
         records = list(self.manifest.files())
         with stage(progress, "Verifying", sum(r.size for _, r in records), "bytes") as advance:
             for path, record in records:

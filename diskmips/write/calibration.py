@@ -98,7 +98,7 @@ def calibrate(
     )
     probes = np.maximum.accumulate(efforts[:, 0], axis=1)
     curve = Curve(ks, list(TARGETS), probes.astype(int).tolist(), efforts[:, 1].tolist())
-    return replace(record, curve={**asdict(curve), "least_scores": [0.0] * len(ks)})
+    return replace(record, curve=asdict(curve))
 
 
 def _deep_part(sample: Sample) -> Sample:

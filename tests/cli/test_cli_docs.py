@@ -27,7 +27,7 @@ def flags_in(text):
 @pytest.mark.parametrize("name", PROGRAM.commands)
 def test_every_flag_is_documented_with_its_command(name):
     text = SECTIONS[name] + SECTIONS["All commands"] + SECTIONS["Reading files"]
-    text += SECTIONS["Conditions"]
+    text += SECTIONS["Conditions"] + SECTIONS["query"] * (name in ("similar", "explain"))
     assert flags_of(PROGRAM.commands[name]) <= flags_in(text)
     assert f"diskmips {name} " in SECTIONS[name]
 
@@ -54,19 +54,37 @@ def test_the_examples_in_the_reference_run(cli):
         cli(example)
 
 
+def follow_guide(cli, page):
+    """Runs its blocks in order, and returns the names that they define."""
+    names, text = {}, (DOCS / page).read_text(encoding="utf-8")
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(block, names)
+        for command in commands_in(block) if language == "sh" else ():
+            cli(command)
+    return names
+
+
+def test_the_text_search_guide(cli):
+    names = follow_guide(cli, "text-search.md")
+    assert names["index"].ids({"document": "returns"}).tolist() == ["returns/0"]
+    rows = pq.read_table("answers.parquet").to_pylist()
+    assert {(row["query"], row["tenant"]) for row in rows} == {("q1", "acme"), ("q2", "bolt")}
+
+
 @pytest.mark.filterwarnings("ignore:.*BLAS")
 def test_the_recommender_guide(cli):
-    names = {}
-    exec("".join(code_blocks("recommender.md", "python")), names)
-    for command in commands_in("".join(code_blocks("recommender.md", "sh"))):
-        cli(command)
-
+    names = follow_guide(cli, "recommender.md")
     table = pq.read_table("recommendations.parquet")
     assert table.equals(pq.read_table("from_shell.parquet"))
     scores = true_scores(names["model"].item_factors, names["model"].user_factors)
     scores[names["seen"].nonzero()] = -np.inf
-    scores[:, ~names["in_stock"]] = -np.inf
+    scores[:, ~names["in_stock"] | np.array(list(map(bool, names["tags"])))] = -np.inf
     ids = table["id"].to_numpy().reshape(len(scores), 10)
     found = np.take_along_axis(scores, ids, axis=1)
     assert np.allclose(found.ravel(), table["score"])
-    assert np.mean(found >= np.partition(scores, -10)[:, [-10]]) >= 0.94
+    # Item i is by artist i % 600, and only an artist's best two may be hits.
+    best_of_each = np.sort(scores.reshape(len(scores), -1, 600), axis=1)[:, -2:]
+    tenth = np.partition(best_of_each.reshape(len(scores), -1), -10)[:, [-10]]
+    assert np.mean(found >= tenth - 1e-9) >= 0.94
+    assert names["index"].count("in_stock and artist < 30") == 0

@@ -113,3 +113,19 @@ def test_count_ids_and_delete(cli):
         cli(f"delete own.dmips {wrong}", code=2)
     assert "Deleted 3 items" in cli("delete own.dmips --where stock=0").err
     assert cli("count own.dmips").out == "1\n"
+
+
+def test_match_group_by_and_allow_pairs(cli, tmp_path):
+    metadata = {"zip": ["00501", "00501", "10001", "10001"], "shop": [1, 2, 1, 1]}
+    diskmips.build("own.dmips", [[4, 0], [3, 0], [2, 0], [1, 0]], metadata=metadata)
+    (tmp_path / "q.csv").write_text("id,zip,x,y,shop\nann,10001,1,0,1\nbob,00501,1,0,2\n")
+    (tmp_path / "one.csv").write_text("id,zip,x,y\nann,10001,1,0\n")
+    (tmp_path / "pairs.csv").write_text("query,id\nann,3\nann,0\n")
+    assert cli("query own.dmips q.csv --match zip --match shop").ids == [[2, 3], [1]]
+    assert cli("query own.dmips one.csv --match zip --allow pairs.csv").ids == [[3]]
+    assert "shop" in cli("query own.dmips one.csv --match shop", code=1).err
+    assert cli("query own.dmips --vector 1,0 --group-by shop --group-size 2").ids == [[0, 1, 2]]
+    assert cli("similar own.dmips --match zip").ids == [[1], [0], [3], [2]]
+    assert cli("query own.dmips --id 3 --match shop").ids == [[0, 2]]
+    cli("query own.dmips --vector 1,0 --match zip", code=2)
+    cli("query own.dmips --vector 1,0 --group-size 2", code=2)

@@ -9,6 +9,7 @@ import diskmips
 from diskmips.evaluation.recall import MOST_QUERIES
 from diskmips.evaluation.truth import sample_queries
 from diskmips.formats.sources import open_source
+from diskmips.query.searcher import Searcher
 
 ITEMS, QUERIES = factors(3000), factors(60, seed=1)
 
@@ -92,3 +93,39 @@ def test_a_plot_without_matplotlib_says_what_to_install(evaluation, tmp_path, mo
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(diskmips.MissingExtraError, match=r"diskmips\[plot\]"):
         evaluation.plot(tmp_path / "recall.png")
+
+
+@pytest.mark.parametrize("argument", ["exclude", "allow", "where"])
+def test_filters_stay_with_their_queries_in_a_sample(index_path, monkeypatch, argument):
+    """Query i has i % 4 qualifying items."""
+    monkeypatch.setattr("diskmips.evaluation.recall.MOST_QUERIES", 20)
+    ids, sizes = list("abc"), np.arange(len(QUERIES)) % 4
+    index = diskmips.build(index_path, ITEMS[:3], ids=ids, metadata={"row": range(3)})
+    names = [f"user{row}" for row in range(len(QUERIES))]
+    given = {
+        "exclude": {
+            name: [*ids[n:], "?"] for name, n in zip(names[::-1], sizes[::-1], strict=True)
+        },
+        "allow": [ids[:size] for size in sizes],
+        "where": [f"row < {size}" for size in sizes],
+    }[argument]
+    searched = []
+    real = Searcher.search
+    monkeypatch.setattr(
+        Searcher, "search", lambda *x: searched.append((x[1], real(*x))) or searched[-1][1]
+    )
+    assert index.evaluate(iter([(names, QUERIES)]), **{argument: given}).recall == 1
+    for queries, hits in searched[:50]:
+        rows = (np.atleast_2d(queries)[:, None] == QUERIES).all(axis=2).argmax(axis=1)
+        assert np.array_equal(np.atleast_1d(hits.counts), sizes[rows])
+
+
+def test_the_recall_is_that_under_the_filter(index):
+    seen = index.search(QUERIES, 5, exact=True).ids
+    mask = np.arange(len(ITEMS)) % 10 > np.zeros((len(QUERIES), 1))
+    options = {"exclude": seen, "allow": np.flatnonzero(mask[0])}
+    np.put_along_axis(mask, seen, False, axis=1)
+    expected = recall(index.search(QUERIES, **options), ITEMS, QUERIES, 10, qualifying=mask)
+    assert index.evaluate(QUERIES, **options).recall == pytest.approx(expected)
+    with pytest.raises(diskmips.InputError, match="No item passes"):
+        index.evaluate(QUERIES, allow=[])

@@ -36,8 +36,8 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
 }
-# Index.evaluate is a method, and what it runs is built on Index.
-UPWARDS = {("diskmips.index", "diskmips.evaluation.recall")}
+# These two know nothing of Index, but `compare` beside them is built on it.
+UPWARDS = {("diskmips.index", f"diskmips.evaluation.{name}") for name in ("recall", "explanation")}
 
 
 def imports_of(module):

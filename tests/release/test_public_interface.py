@@ -11,6 +11,7 @@ from pathlib import Path
 
 import diskmips
 from diskmips.cli.app import make_command
+from diskmips.evaluation.explanation import Explanation
 from diskmips.evaluation.recall import Evaluation
 
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -29,7 +30,7 @@ def class_facts(name, cls):
     if issubclass(cls, BaseException):
         yield from (f"{name} is a {base.__name__}" for base in cls.__mro__[1:-2])
         return
-    if dataclasses.is_dataclass(cls) and cls is not Evaluation:
+    if dataclasses.is_dataclass(cls) and cls not in (Evaluation, Explanation):
         yield from call_facts(name, cls)
         return
     protocols = {"__len__", "__contains__", "__getitem__", "__iter__", "__enter__", "__reduce__"}
@@ -41,7 +42,7 @@ def class_facts(name, cls):
 
 
 def python_facts():
-    things = {"Evaluation": Evaluation}
+    things = {"Evaluation": Evaluation, "Explanation": Explanation}
     for module in (diskmips, diskmips.spark, diskmips.theory):
         things |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for name, thing in things.items():

@@ -35,7 +35,7 @@ def least_probes(index: diskmips.Index, queries: np.ndarray, truth: Truth) -> di
     """
     searcher = index._searcher
     (segment,) = searcher.snapshot.segments
-    router = Router(segment.arrays, searcher._coding.signs, 64 << 20)
+    router = Router(segment.arrays, searcher.coding.signs, 64 << 20)
     rows = segment.rows_of(truth.ids.ravel()).reshape(truth.ids.shape)
     units = queries / np.maximum(np.linalg.norm(queries, axis=1, keepdims=True), 1e-30)
     (positions,) = router.positions(units, rows, [segment.record.optimism])

@@ -1,0 +1,146 @@
+"""The items that a search may return, and the planner that searches them."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+
+import numpy as np
+
+from diskmips.kernels.interface import Array, Exclusions, Found
+from diskmips.query.condition_tree import Comparison, Condition
+from diskmips.query.engine import Coding
+from diskmips.query.found import SLOTS_AT_ONCE
+from diskmips.query.labels import Labels
+from diskmips.query.planner import Planner
+from diskmips.query.request import Request
+from diskmips.query.selection import Selection, select_rows
+from diskmips.query.thresholds import matches
+from diskmips.query.value_rows import ValueRows, keys_equal_to
+from diskmips.storage.metadata_fields import Field
+from diskmips.storage.metadata_values import Kind
+from diskmips.storage.snapshot import Snapshot
+
+Conditions = tuple[Condition, ...]
+
+_FEWEST_KEPT, _MOST_KEPT, _KEPT_BYTES = 8, 256, 64 << 20
+# From this many values of one field on, one pass for all of them is the faster way.
+_SHARING_A_PASS = 4
+
+
+class Scope:
+    def __init__(self, selection: Selection, make_planner: Callable[[Selection], Planner]) -> None:
+        self.selection, self._make_planner = selection, make_planner
+        self._planner: Planner | None = None
+
+    @property
+    def planner(self) -> Planner:
+        if self._planner is None:
+            self._planner = self._make_planner(self.selection)
+        return self._planner
+
+    @property
+    def qualifying(self) -> int:
+        return self.planner.qualifying
+
+    def of(self, selection: Selection) -> Scope:
+        """Other rows of the same snapshot."""
+        return Scope(selection, self._make_planner)
+
+    def within(self, other: Selection | None) -> Scope:
+        if other is None:
+            return self
+        pairs = zip(self.selection, other, strict=True)
+        return self.of([b if a is None else a if b is None else a & b for a, b in pairs])
+
+    def _most(self, request: Request) -> int:
+        return self.qualifying if request.k is None else min(request.k, self.qualifying)
+
+    def top(self, queries: Array, request: Request, exclusions: Exclusions | None) -> Found:
+        """The hits of all the queries at once."""
+        if request.min_score == -np.inf:
+            return self.planner.search(queries, self._most(request), request, exclusions)
+        return matches(self.planner, queries, self._most(request), request, exclusions).found()
+
+    def find(
+        self, queries: Array, request: Request, exclusions: Exclusions | None
+    ) -> Iterator[tuple[Array, Found]]:
+        """The places of a run of the queries and their hits, in order. A threshold can give a few
+        queries very many hits, and those get short runs."""
+        if request.min_score == -np.inf:
+            yield np.arange(len(queries)), self.top(queries, request, exclusions)
+            return
+        done, most = 0, self._most(request)
+        for found in matches(self.planner, queries, most, request, exclusions).in_pieces(
+            SLOTS_AT_ONCE
+        ):
+            yield np.arange(done, done := done + len(found.stats)), found
+
+
+class Scopes:
+    """Gives the scopes of conditions on one snapshot, and remembers the latest."""
+
+    def __init__(self, snapshot: Snapshot, coding: Coding) -> None:
+        self.snapshot, self.labels = snapshot, Labels(snapshot)
+        self._make_planner = functools.partial(
+            Planner, coding, snapshot.segments, first_labels=self.labels.firsts
+        )
+        # A scope takes a bit an item, and its planner about 16 bytes a bucket.
+        size = sum(s.record.count // 8 + 16 * len(s.arrays.directory) for s in snapshot.segments)
+        self._room = min(max(_KEPT_BYTES // (size + 1), _FEWEST_KEPT), _MOST_KEPT)
+        self._kept: dict[Conditions, Scope] = {}
+
+    def meeting(self, conditions: Conditions = ()) -> Scope:
+        return self._kept.get(conditions) or self._keep(
+            conditions, select_rows(self.snapshot, conditions)
+        )
+
+    def _keep(self, conditions: Conditions, selection: Selection) -> Scope:
+        scope, kept = Scope(selection, self._make_planner), self._kept
+        # Replaced whole when it is full, since other threads may be reading it.
+        if len(kept) >= self._room:
+            kept = self._kept = dict(list(kept.copy().items())[self._room // 2 :])
+        kept[conditions] = scope
+        return scope
+
+    def each_meeting(self, wanted: Collection[Conditions]) -> Iterator[tuple[Conditions, Scope]]:
+        """In any order. Conditions that differ only in the value of one field share their work."""
+        new = []
+        for conditions in wanted:
+            if scope := self._kept.get(conditions):
+                yield conditions, scope
+            else:
+                new.append(conditions)
+        field = _most_varied(new)
+        by_rest: dict[Conditions, dict[Conditions, list[int]]] = defaultdict(dict)
+        for conditions in new:
+            own = next((x for x in _equalities(conditions) if x.field == field), None)
+            if own is None:
+                yield conditions, self.meeting(conditions)
+            else:
+                rest = tuple(part for part in conditions if part is not own)
+                by_rest[rest][conditions] = keys_equal_to(own.operands)
+        for rest, keys_of in by_rest.items():
+            keys = {key for own_keys in keys_of.values() for key in own_keys}
+            if field is None or len(keys) < _SHARING_A_PASS:
+                yield from ((conditions, self.meeting(conditions)) for conditions in keys_of)
+                continue
+            rows = ValueRows(self.snapshot, self.meeting(rest).selection, field, keys)
+            for conditions, own_keys in keys_of.items():
+                yield conditions, self._keep(conditions, rows.having(own_keys))
+
+
+def _equalities(conditions: Conditions) -> Iterator[Comparison]:
+    comparisons = (part for part in conditions if isinstance(part, Comparison))
+    for part in comparisons:
+        if part.operator == "in" and all(x.kind != Kind.MISSING for x in part.operands):
+            yield part
+
+
+def _most_varied(wanted: Collection[Conditions]) -> Field | None:
+    seen: dict[Field, set[Comparison]] = defaultdict(set)
+    for conditions in wanted:
+        for equality in _equalities(conditions):
+            seen[equality.field].add(equality)
+    return max(seen, key=lambda field: len(seen[field]), default=None)
