@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -78,6 +78,7 @@ class EarlierShards:
     rows: int = 0
     origin: str | None = None
     """That of the first table. None until its columns have been chosen."""
+    names: Container[str] = ()
     id_name: str | None = None
     vector_names: Sequence[str] = ()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ import numpy as np
 from diskmips.errors import InputError
 from diskmips.formats.id_sources import read_id_lists
 from diskmips.formats.sources import open_source
-from diskmips.formats.tables.frames import has_columns, is_flat, lone_query
-from diskmips.formats.tables.names import is_query_name
+from diskmips.formats.tables.frames import counts_rows, has_columns, is_flat, lone_query
+from diskmips.formats.tables.names import id_name_rank, is_query_name, numbered_families
 from diskmips.items.batch import Ids, IdType
-from diskmips.items.ids import join_ids, type_of
+from diskmips.items.ids import as_ids, join_ids, type_of
 from diskmips.query.exclusions import IdLists
 
 
@@ -29,6 +30,8 @@ def read_queries(queries: Any, dim: int) -> tuple[Any, Ids | None]:
         return queries, None
     if not isinstance(queries, Mapping) and is_flat(queries):
         return lone_query(queries), None
+    if (bare := _bare_frame(queries, dim)) is not None:
+        return bare
     try:
         source = open_source(queries, role="queries", dim=dim)
         batches = list(source.batches)
@@ -41,6 +44,28 @@ def read_queries(queries: Any, dim: int) -> tuple[Any, Ids | None]:
         return np.empty((0, source.dim or dim), np.float32), None
     names = [batch.ids for batch in batches if batch.ids is not None]
     return np.concatenate([batch.vectors for batch in batches]), join_ids(names) if names else None
+
+
+def _bare_frame(frame: Any, dim: int) -> tuple[Any, Ids | None] | None:
+    """A frame that is nothing but dimensions, without the cost of a look at each column."""
+    index = frame.index if hasattr(frame, "iloc") else None
+    is_frame = hasattr(frame, "to_numpy") and getattr(frame, "shape", ())[1:] == (dim,)
+    if not is_frame or (index is not None and index.nlevels > 1):
+        return None
+    order = _dimension_order(tuple(map(str, list(frame.columns))))
+    if order is None or (vectors := frame.to_numpy()).dtype.kind not in "fiub":
+        return None
+    if index is None or counts_rows(index) or index.inferred_type not in ("integer", "string"):
+        return vectors[:, order], None
+    return vectors[:, order], as_ids(index)
+
+
+@lru_cache(4)
+def _dimension_order(names: tuple[str, ...]) -> list[int] | slice | None:
+    if any(id_name_rank(name) in (0, 1) for name in names):
+        return None
+    families = numbered_families(names, range(len(names)))
+    return families[0] if list(map(len, families)) == [len(names)] else slice(None)
 
 
 def query_count(vectors: Any) -> int | None:

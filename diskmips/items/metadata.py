@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime as dt
+import operator
 import reprlib
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import chain, repeat, zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 from uuid import UUID
 
@@ -18,6 +19,8 @@ from diskmips.items.vectors import Place, plain_array
 from diskmips.limits import MAX_METADATA_DEPTH
 
 _ALREADY_PLAIN = frozenset({str, int, float, bool, bytes, type(None), dt.date, dt.datetime})
+_SCALARS = _ALREADY_PLAIN - {type(None)}
+_FEW_KEYS = 8
 _SLICE_ROWS = 4096
 _ENDED = object()
 
@@ -38,6 +41,9 @@ def plain_rows(
                 f"The metadata of {place(number)} is {reprlib.repr(row)}. Give one dict a row, "
                 "or a mapping of column names to values."
             )
+        if len(row) > _FEW_KEYS and _is_plain(row):
+            result.append(dict(row))
+            continue
         plain = {}
         for key, value in row.items():
             if not isinstance(key, str):
@@ -54,8 +60,20 @@ def plain_rows(
     return result
 
 
+def _is_plain(row: Mapping[Any, Any]) -> bool:
+    """With no step in Python for each value. Only NaN differs from itself."""
+    values = row.values()
+    are_scalars = _SCALARS.issuperset(map(type, values)) and {str}.issuperset(map(type, row))
+    return are_scalars and not any(map(operator.ne, values, values))
+
+
 def rows_from_columns(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    return list(map(dict, map(zip, repeat(list(columns)), zip(*columns.values(), strict=True))))
+    # To fill a copy is faster than to grow a new dict.
+    names, blank, rows = list(columns), dict.fromkeys(columns), []
+    for values in zip(*columns.values(), strict=True):
+        rows.append(blank.copy())
+        rows[-1].update(zip(names, values, strict=True))
+    return rows
 
 
 def merged_rows(

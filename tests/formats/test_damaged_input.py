@@ -3,7 +3,6 @@
 import gzip
 import struct
 import tracemalloc
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from hypothesis import strategies as st
 
 from diskmips.errors import InputError
 from diskmips.formats.sources import read_ids
-from diskmips.formats.text.vector_text import parse_rows
+from diskmips.formats.text.decimals import parse_plain_decimals
 from diskmips.limits import MAX_LINE_BYTES
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -127,13 +126,13 @@ def test_the_fast_parser_agrees_with_python(spelling, separator):
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(200, 7)) * 10.0 ** rng.integers(-30, 7, (200, 7))).tolist()
     cells = [[spelling % value for value in row] for row in values]
-    parsed = parse_rows([separator.join(row) for row in cells], 7, separator, "the text", str)
-    assert parsed.tobytes() == np.float32([list(map(float, row)) for row in cells]).tobytes()
+    parsed = parse_plain_decimals([separator.join(row) for row in cells], 7, separator)
+    np.testing.assert_allclose(parsed, [list(map(float, row)) for row in cells], rtol=1e-15)
 
 
 @settings(seeded, max_examples=300)
 @given(st.lists(st.text("0123456789.-+eE ,x", max_size=6), min_size=1, max_size=3))
 def test_the_fast_parser_takes_nothing_that_python_refuses(cells):
-    with suppress(InputError):
-        parsed = parse_rows([";".join(cells)], len(cells), ";", "the text", str)
-        assert parsed.tobytes() == np.float32(list(map(float, cells))).tobytes()
+    parsed = parse_plain_decimals([",".join(cells)], len(cells), ",")
+    if parsed is not None:
+        np.testing.assert_allclose(parsed[0], list(map(float, cells)), rtol=1e-15)

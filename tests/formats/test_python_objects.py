@@ -101,6 +101,15 @@ def test_labels_are_rows_where_the_queries_have_no_ids(ladder, tmp_path):
         list(ladder.search_batches(USERS, exclude={1: [9]}))
 
 
+def test_allow_takes_a_list_for_each_query(ladder):
+    hits = ladder.search([[1]] * 3, allow={0: [2, 3], 1: [4, 5]})
+    assert [one.ids.tolist() for one in hits] == [[3, 2], [5, 4], []]
+    assert ladder.search([1], allow=pd.DataFrame({"id": [2, 3], "title": "x"})).ids.tolist() == [
+        3,
+        2,
+    ]
+
+
 def test_string_ids_that_were_packed_away(index_path, tmp_path, monkeypatch):
     monkeypatch.setattr(packed_lists, "_OPEN_STRINGS", 1)
     index = diskmips.build(index_path, [[3], [2], [1]], ids=["a", "b", "c"])
@@ -117,6 +126,7 @@ def test_search_reads_a_frame_as_build_does(index_path, table):
     index = diskmips.build(index_path, table(frame))
     assert index.search(table(frame), 1).ids.ravel().tolist() == list(range(12))
     assert index.search(frame.iloc[2], 1).ids.tolist() == [2]
+    assert index.search(frame.assign(user=list("abcdefghijkl")), 1).query_ids[:2] == ["a", "b"]
     dated = frame.set_axis(pd.date_range("2024-01-01", periods=12, name="day"))
     assert index.search(dated, 1).ids.ravel().tolist() == list(range(12))
 

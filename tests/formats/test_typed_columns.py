@@ -66,6 +66,24 @@ def test_a_late_row_settles_the_order_of_dates(tmp_path):
     assert read(path, batch_bytes=1000).metadata[0] == {"value": dt.date(2024, 2, 1)}
 
 
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+@pytest.mark.parametrize("last", ["7", "2.5", "", "n/a", "007", "ask us", "1,250.5", str(10**17)])
+def test_many_numeric_columns_are_typed_as_one_is(tmp_path, delimiter, last):
+    counts = {
+        f"{name}_count": [str(row + n) for row in range(300)] for n, name in enumerate("abcdefg")
+    }
+    counts["d_count"][-1] = last
+    frame = pd.DataFrame({"id": range(300), "tag": "a, b", **counts, "v": "[1, 2]", "end": "x"})
+    frame.to_csv(tmp_path / "all.csv", sep=delimiter, index=False)
+    frame[["id", "d_count", "v"]].to_csv(tmp_path / "one.csv", sep=delimiter, index=False)
+    rows, alone = (
+        read(tmp_path / name, batch_bytes=1 << 15).metadata for name in ("all.csv", "one.csv")
+    )
+    assert repr([row.get("d_count") for row in rows]) == repr([row.get("d_count") for row in alone])
+    assert list(rows[5].items())[-3:] == [("f_count", 10), ("g_count", 11), ("end", "x")]
+    assert (next(iter(rows[5].items())), None in rows[-1].values()) == (("tag", "a, b"), False)
+
+
 def test_an_add_follows_the_types_of_the_index(tmp_path, index_path):
     index = diskmips.build(index_path, column_file(tmp_path / "a.csv", ["00501", "10001"]))
     index.add(column_file(tmp_path / "b.csv", ["10001"], 2))

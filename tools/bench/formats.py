@@ -35,6 +35,7 @@ TEXT_FORMATS = {
     "integer-ids.csv": ("id,embedding\n", '{0},"[{1}]"\n', "%.8g,"),
     "cell.tsv": ("id\tembedding\n", "w{0}\t[{1}]\n", "%r, "),
     "savetxt.txt": ("", "{1}\n", "%.18e "),
+    "padded.txt": ("", "{1}\n", "%10.4f "),
     "rows.jsonl": ("", '{{"id": {0}, "embedding": [{1}]}}\n', "%r, "),
     "short-numbers.jsonl": ("", '{{"id": {0}, "embedding": [{1}]}}\n', "%.5f,"),
     "map.json": ("{", '"w{0}": [{1}],\n', "%r, "),

@@ -1,4 +1,4 @@
-"""Our CSV splitter, JSON scanner and charset rule beside the libraries that could replace them.
+"""Our CSV splitter, JSON scanner, number parser and charset rule beside libraries.
 
 python -m tools.bench.text_libraries
 """
@@ -6,6 +6,7 @@ python -m tools.bench.text_libraries
 import csv
 import io
 import json
+import struct
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import charset_normalizer
 import ijson
+import msgspec
 import numpy as np
 
 from diskmips.errors import InputError
@@ -59,6 +61,14 @@ def with_loadtxt(path: Path) -> None:
     np.loadtxt(io.StringIO(path.read_text()), np.float32)
 
 
+def with_msgspec(path: Path) -> None:
+    decode, pack = msgspec.json.Decoder(list[float]).decode, struct.Struct(f"{DIM}d").pack
+    with path.open() as file:
+        for rows in groups(file):
+            data = b"".join([pack(*decode(f"[{','.join(row.split())}]")) for row in rows])
+            as_vectors(np.frombuffer(data).reshape(-1, DIM), "")
+
+
 def with_ours(path: Path) -> None:
     for _ in open_source(path, id_type="str" if path.suffix == ".csv" else None).batches:
         pass
@@ -102,7 +112,10 @@ def main() -> None:
         ("integer-ids.csv", with_csv_module),
         ("array.json", with_ijson),
         ("array.json", with_json_module),
+        ("padded.txt", with_loadtxt),
+        ("padded.txt", with_msgspec),
         ("savetxt.txt", with_loadtxt),
+        ("savetxt.txt", with_msgspec),
     ]
     CACHE.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CACHE) as folder:

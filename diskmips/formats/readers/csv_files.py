@@ -3,48 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from itertools import chain, islice, repeat, takewhile
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
 
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
 from diskmips.formats.readers.csv_layout import (
-    Sheet,
     detect_delimiter,
     detect_sheet,
     id_delimiter,
     is_id_header,
 )
+from diskmips.formats.readers.csv_rows import RowReader
 from diskmips.formats.streams import InputFile
 from diskmips.formats.tables.table import Column, Layout, Part, Table, empty_table
 from diskmips.formats.text.cell_types import POSTGRES_NULL
 from diskmips.formats.text.csv_cells import (
     BLANKS,
-    all_cells,
     records,
-    split_cells,
-    trimmed,
-    wrong_width,
 )
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.formulas import unguarding
-from diskmips.formats.text.vector_text import parse_cells, parse_rows
-from diskmips.items.vectors import Place
 
 _DELIMITER_NAMES = {",": "CSV", "\t": "TSV"}
-# Joins cells that were quoted, which may hold the file's own delimiter.
-_UNIT_SEPARATOR = "\x1f"
 _POSTGRES_END = "\\."
 _POSTGRES_ESCAPES = dict(zip("bfnrtv\\", "\b\f\n\r\t\v\\", strict=True))
 # Cells are Python strings, which take many times the room of their text.
 _MOST_ROWS = 1 << 16
-
-_Split = tuple[list[list[str]], list[str]]
-"""For each row, the cells that are not dimensions, and the text of those that are."""
 
 
 def read_csv(file: InputFile, request: Request) -> Table:
@@ -77,7 +62,7 @@ def delimited_table(
     restore = _unescaped if is_postgres and delimiter == "\t" else unguarding(sample[0][1])
 
     def parts(layout: Layout, step: int) -> Iterator[Part]:
-        reader = _RowReader(sheet, layout, delimiter, origin, request.skip_numbers)
+        reader = RowReader(sheet, layout, delimiter, origin, request)
         body = islice(rows, sheet.skipped, None)
         for numbers, group in grouped_lines(body, min(step, _MOST_ROWS)):
             yield reader.part(numbers, group, restore)
@@ -116,136 +101,3 @@ def _up_to_end_mark(rows: Iterator[Line], origin: str) -> Iterator[Line]:
 def _unescaped(cell: str) -> str:
     """A cell as Postgres's COPY writes it."""
     return re.sub(r"\\(.)", lambda found: _POSTGRES_ESCAPES.get(found[1], found[0]), cell)
-
-
-class _RowReader:
-    def __init__(
-        self, sheet: Sheet, layout: Layout, delimiter: str, origin: str, skip_numbers: bool
-    ) -> None:
-        self._layout = layout
-        self._delimiter = delimiter
-        self._origin = origin
-        self._decimal_comma = sheet.decimal_comma
-        self._skip_numbers = skip_numbers
-        self._width = len(sheet.columns)
-        self._others = sorted(set(range(self._width)) - (set(layout.vector) - set(layout.labels)))
-        first, count = min(layout.vector, default=0), len(layout.vector)
-        self._is_run = count > 0 and list(layout.vector) == list(range(first, first + count))
-        self._is_run &= len(self._others) + count == self._width
-
-    def part(
-        self, lines: list[int], records: list[str], restore: Callable[[str], str] | None
-    ) -> Part:
-        layout, width = self._layout, len(self._others)
-        split = None
-        if not layout.vector:
-            split = self._split_without_quotes(records)
-        elif self._skip_numbers and self._others == list(range(width)):
-            split = self._split_first_cells(records)
-        elif self._is_run:
-            split = (self._split_around_cell if layout.packed else self._split_around_run)(records)
-        separator = self._delimiter if split else _UNIT_SEPARATOR
-        others, numbers = split or self._split_every_cell(lines, records)
-        cells = others[0] if len(others) == 1 else list(chain.from_iterable(others))
-
-        @cache
-        def column(position: int) -> list[str]:
-            own = cells[self._others.index(position) :: width]
-            return own if restore is None else list(map(restore, own))
-
-        def vectors(place: Place) -> NDArray[np.float32]:
-            try:
-                return self._vectors(numbers, separator, place)
-            except InputError:
-                self._split_every_cell(
-                    lines, records
-                )  # A wrong count of cells is the likelier cause.
-                raise
-
-        return Part(len(records), column, lines, vectors)
-
-    def _split_without_quotes(self, records: list[str]) -> _Split | None:
-        """All the rows in one step, as one long row."""
-        text = self._delimiter.join(records)
-        if '"' in text or set(map(str.count, records, repeat(self._delimiter))) != {
-            self._width - 1
-        }:
-            return None
-        return [trimmed(text.split(self._delimiter))], []
-
-    def _split_first_cells(self, records: list[str]) -> _Split | None:
-        """For a pass that skips the numbers, where all the other cells come before them."""
-        count = len(self._others)
-        others = [split_cells(record, self._delimiter, count)[0] for record in records]
-        return (others, records) if all(len(cells) == count for cells in others) else None
-
-    def _split_around_cell(self, records: list[str]) -> _Split | None:
-        """The fast way for a whole vector in one cell."""
-        before, delimiter = self._layout.vector[0], self._delimiter
-        others, numbers = [], []
-        for record in records:
-            cells, rest = split_cells(record, delimiter, before)
-            if not rest or len(cells) < before:
-                return None
-            if rest[0] == '"':
-                vector, closing, tail = rest[1:].partition('"')
-                if not closing or tail[:1] not in ("", delimiter):
-                    return None
-            else:
-                vector = rest.partition(delimiter)[0]
-                tail = rest[len(vector) :]
-            later, unclosed = split_cells(tail[1:], delimiter) if tail else ([], None)
-            if '"' in vector or unclosed is not None or before + 1 + len(later) != self._width:
-                return None
-            others.append(cells + later)
-            numbers.append(vector)
-        return others, numbers
-
-    def _split_around_run(self, records: list[str]) -> _Split | None:
-        """The fast way, which leaves the dimensions of a row in one piece."""
-        before = self._layout.vector[0]
-        after = self._width - 1 - self._layout.vector[-1]
-        dim, delimiter = len(self._layout.vector), self._delimiter
-        others, numbers = [], []
-        for record in records:
-            cells, rest = split_cells(record, delimiter, before)
-            if rest is None or len(cells) < before:
-                return None
-            if '"' in rest:
-                # The quotes are in later cells, so the run can only be found from the front.
-                *run, tail = rest.split(delimiter, dim)
-                later, unclosed = split_cells(tail, delimiter)
-                rest = delimiter.join(run)
-                if unclosed is not None or '"' in rest:
-                    return None
-            else:
-                rest, *later = rest.rsplit(delimiter, after)
-                later = trimmed(later) if later else later
-            if len(later) != after:
-                return None
-            others.append(cells + later)
-            numbers.append(rest)
-        return others, numbers
-
-    def _split_every_cell(self, lines: list[int], records: list[str]) -> _Split:
-        others, numbers = [], []
-        for record in zip(lines, records, strict=True):
-            cells = all_cells(record, self._delimiter, self._origin)
-            if len(cells) != self._width:
-                raise wrong_width(record[0], len(cells), self._width, self._origin)
-            others.append(list(map(cells.__getitem__, self._others)))
-            numbers.append(_UNIT_SEPARATOR.join(map(cells.__getitem__, self._layout.vector)))
-        return others, numbers
-
-    def _vectors(self, rows: list[str], separator: str, place: Place) -> NDArray[np.float32]:
-        if self._layout.packed:
-            return parse_cells(rows, None, self._origin, place)
-        if self._decimal_comma and separator != ",":
-            for number, row in enumerate(rows):
-                if "." in row:
-                    raise InputError(
-                        f"There is a point in {place(number)}, but the file has decimal commas, so "
-                        "it could mark thousands. Write all the numbers one way."
-                    )
-            rows = [row.replace(",", ".") for row in rows]
-        return parse_rows(rows, len(self._layout.vector), separator, self._origin, place)

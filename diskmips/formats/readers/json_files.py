@@ -24,6 +24,8 @@ from diskmips.limits import MAX_DIMENSION
 
 _Parse = Callable[[list[int], list[str], Place], Rows]
 _MOST_ROWS = 1 << 15
+# The Python floats of a group stay in the processor's cache.
+_GROUP_CHARS = 256 << 10
 _MANY_MEMBERS, _SAMPLE_CHARS = 24, 4 << 20
 
 
@@ -59,14 +61,14 @@ def read_json(file: InputFile, request: Request) -> Table:
 def _text_rows_table(lines: Iterator[Line], parse: _Parse, origin: str, kind: str) -> Table:
     sample, lines = sample_lines(lines)
 
-    def groups(rows: Iterator[Line], step: int) -> Iterator[Rows]:
+    def groups(rows: Iterator[Line], step: int, most_chars: int) -> Iterator[Rows]:
         done = 0
-        for numbers, texts in grouped_lines(rows, min(step, _MOST_ROWS)):
+        for numbers, texts in grouped_lines(rows, min(step, _MOST_ROWS), most_chars):
             yield parse(numbers, texts, rows_of(origin, done, numbers))
             done += len(texts)
 
-    first = next(groups(iter(sample), SAMPLE_ROWS))
-    return records_table(first, lambda step: groups(lines, step), origin, kind)
+    first = next(groups(iter(sample), SAMPLE_ROWS, _SAMPLE_CHARS))
+    return records_table(first, lambda step: groups(lines, step, _GROUP_CHARS), origin, kind)
 
 
 def _parse_values(numbers: list[int], texts: list[str], place: Place) -> Rows:

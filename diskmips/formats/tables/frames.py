@@ -35,6 +35,11 @@ def frame_table(table: Any) -> Table:
     return arrow_table(table, _ORIGIN)
 
 
+def counts_rows(index: Any) -> bool:
+    """Such labels are not ids: they would clash with another frame's."""
+    return index.name is None and np.array_equal(index, np.arange(len(index)))
+
+
 def lone_query(series: Any) -> Any:
     """A flat Series. As a row of a frame, its dimensions are ordered as the frame's would be."""
     names = list(map(str, series.index)) if hasattr(series, "iloc") else []
@@ -85,8 +90,7 @@ def _pandas_table(frame: Any) -> Table:
     names = ["" if name is None else str(name) for name in index.names]
     if index.nlevels > 1:
         names = [name or f"level_{level}" for level, name in enumerate(names)]
-    elif index.name is None and np.array_equal(index, np.arange(len(frame))):
-        # Labels that only count the rows are not ids: they would clash with another frame's.
+    elif counts_rows(index):
         names = []
     arrays = [index.get_level_values(level).array for level in range(len(names))]
     arrays += [series.array for _, series in frame.items()]

@@ -34,7 +34,7 @@ def choose_layout(table: Table, request: Request) -> Layout:
     chooser = Chooser(table, request)
     layout, earlier = chooser.layout(), request.earlier
     if earlier.origin is None:
-        earlier.origin = table.origin
+        earlier.origin, earlier.names = table.origin, set(chooser.names)
         if layout.id is not None:
             earlier.id_name = chooser.names[layout.id] if table.named else ""
         earlier.vector_names = [chooser.names[n] for n in layout.vector if table.named]
@@ -180,7 +180,7 @@ class Chooser:
         column, earlier = self.columns[n], self.request.earlier
         if id_name_rank(column.name) == 0:
             return True
-        if column.constant or (earlier.origin is not None and earlier.id_name is None):
+        if column.constant or (column.name in earlier.names and earlier.id_name is None):
             return False
         return self.request.role == "queries" or not column.repeats
 
@@ -207,7 +207,8 @@ class Chooser:
         if not self.named:
             return labels[0] if labels else next(iter(index), None)
         earlier = self.request.earlier
-        if earlier.origin is not None and earlier.id_name is None and earlier.vector_names:
+        is_like_earlier = all(self.names[n] in earlier.names for n in labels)
+        if earlier.vector_names and earlier.id_name is None and is_like_earlier:
             # The slices of one frame: the first counts from 0, and the others go on from there.
             starts = {n: list(self.columns[n].sample[:1]) for n in index}
             return next((n for n in index if starts[n] not in ([], [earlier.rows])), None)

@@ -73,6 +73,8 @@ class Part:
     vectors: Callable[[Place], NDArray[np.float32] | None] | None = None
     """A faster way to the layout's vectors than through `column`, or None if there is none."""
     encoded: Callable[[int], Encoded | None] | None = None
+    run: tuple[range, list[str]] | None = None
+    """Adjacent columns of text that `column` lacks, and for each row their cells, with commas."""
     records: Sequence[Mapping[Any, Any]] | None = None
     """The rows as dicts, where they may have keys that the first rows lacked."""
 

@@ -19,6 +19,7 @@ from diskmips.formats.tables.nested import column_values, without
 from diskmips.formats.tables.table import Column, Layout, Part, Table, Values
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.cell_types import TextBatch
+from diskmips.formats.text.number_runs import NumberRun
 from diskmips.formats.text.vector_text import parse_cells
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.hints import hint
@@ -115,10 +116,13 @@ def _batch(table: Table, layout: Layout, part: Part, first_row: int, request: Re
     names = dict(zip(layout.metadata, request.keep_columns, strict=False))
     cells: dict[str, Sequence[str]] = {}
     typed: dict[str, Values] = {}
+    run = None
     from_records = part.records is not None and request.role != "queries"
     for n in layout.metadata:
         column, name = layout.columns[n], names.get(n, layout.names[n])
-        if is_spelled(column):
+        if part.run is not None and n in part.run[0]:
+            run = run or NumberRun(layout.names[n : part.run[0].stop], len(cells), part.run[1])
+        elif is_spelled(column):
             spellings = list(part.column(n))
             if column.name or any(spellings):
                 cells[name] = spellings
@@ -135,8 +139,8 @@ def _batch(table: Table, layout: Layout, part: Part, first_row: int, request: Re
             rows = _without_nested_roles(layout, rows)
         metadata = rows and plain_rows(map(spread, rows), place, keep_missing=keep_missing)
     facts = (vectors, ids, metadata, origin, first_row, part.lines)
-    if spelled_ids or cells:
-        return TextBatch(*facts, not spelled_ids, cells, table.decimal_comma)
+    if spelled_ids or cells or run:
+        return TextBatch(*facts, not spelled_ids, cells, table.decimal_comma, run)
     return Batch(*facts)
 
 
@@ -229,9 +233,15 @@ def _other_fields(layout: Layout, records: Sequence[Mapping[Any, Any]]) -> list[
     wanted = set(layout.metadata)
     taken = {c.name for n, c in enumerate(layout.columns) if n not in wanted and not c.path}
     taken -= {layout.columns[n].name for n in wanted}
-    if taken.issuperset(map(str, set(chain.from_iterable(records)))):
+    keys = set(chain.from_iterable(records))
+    dropped = [key for key in keys if str(key) in taken]
+    if len(dropped) == len(keys):
         return None
-    return [{k: v for k, v in record.items() if str(k) not in taken} for record in records]
+    rows = list(map(dict, records))
+    for key in dropped:
+        for row in rows:
+            row.pop(key, None)
+    return rows
 
 
 def _without_nested_roles(layout: Layout, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-import msgspec
-
 from diskmips.errors import InputError
 from diskmips.formats.options import Request
+from diskmips.formats.text.number_runs import NumberRun
 from diskmips.items.batch import Batch, Ids, IdType, put_back
 from diskmips.items.hints import hint, warn
 from diskmips.items.ids import convert_ids, spelled_type, spells_integer
-from diskmips.items.metadata import merged_rows, rows_from_columns
+from diskmips.items.metadata import merged_rows
 from diskmips.items.vectors import Place
 
 POSTGRES_NULL = "\\N"
@@ -32,6 +31,7 @@ _LOCAL_DATE = re.compile(
     r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})"
     r"(?:,? ([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?: ?([AaPp])[Mm])?)?"
 )
+_FIRST_ROWS = 32
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -48,40 +48,19 @@ class _Spelling:
     type_name: str
     convert: Callable[[str], Any]
     pattern: str = "(?s).*"
-    in_bulk: Callable[[Sequence[str]], list[Any] | None] = lambda _: None
+    number: type | None = None
+    """int or float, if this spelling takes every number that JSON would read as one."""
 
     def parse(self, cells: Sequence[str]) -> list[Any] | None:
         """The values, with None for the missing ones, if every cell is written this way."""
-        if values := self.in_bulk(cells):
-            return values
         distinct = list(set(cells) - _NULLS)
+        if not all(map(re.compile(self.pattern).fullmatch, distinct)):
+            return None
         try:
-            values = self.in_bulk(distinct)
-            if values is None and all(map(re.compile(self.pattern).fullmatch, distinct)):
-                values = list(map(self.convert, distinct))
+            values = dict(zip(distinct, map(self.convert, distinct), strict=True))
         except ValueError:
             return None
-        if values is None:
-            return None
-        return list(map(dict(zip(distinct, values, strict=True)).get, cells))
-
-
-def _json_numbers(kind: type, bound: float) -> Callable[[Sequence[str]], list[Any] | None]:
-    """JSON spells numbers as strictly as we want, and its parser takes a whole column at once."""
-    decode = msgspec.json.Decoder(list[kind]).decode  # type: ignore[valid-type]
-
-    def parse(cells: Sequence[str]) -> list[Any] | None:
-        text = f"[{','.join(cells)}]"
-        try:
-            values = decode(text)
-        except (msgspec.DecodeError, ValueError):
-            return None
-        if not values or len(values) != len(cells) or any(blank in text for blank in " \t\r\n"):
-            return None
-        is_signed_zero = "-" in text and 0 in values and "-0" in cells
-        return None if is_signed_zero or max(values) >= bound or min(values) <= -bound else values
-
-    return parse
+        return list(map(values.get, cells))
 
 
 def _integer(cell: str) -> int:
@@ -107,15 +86,16 @@ def _local_date(day_first: bool, with_time: bool) -> _Spelling:
     return _Spelling("date", convert)
 
 
-def _float(point: str, thousands: str, **fast: Any) -> _Spelling:
+def _float(point: str, thousands: str, number: type | None = None) -> _Spelling:
     """Thousands may be marked only in a number with a fraction: 1,250 could mean either."""
     marks = f"[{thousands} \xa0\u202f']"
     grouped = rf"-?[1-9][0-9]{{0,2}}({marks}[0-9]{{3}}){{1,4}}[{point}][0-9]+"
+    plain = str.maketrans({point: ".", **dict.fromkeys(marks[1:-1])})
     return _Spelling(
         "number",
-        lambda cell: float(re.sub(marks, "", cell).replace(point, ".")),
+        lambda cell: float(cell.translate(plain)),
         f"{_FLOAT % f'[{point}]'}|{grouped}|-?(inf|Infinity)",
-        **fast,
+        number,
     )
 
 
@@ -131,8 +111,8 @@ _COMMA_FLOAT = _float(",", ".")
 _DAY_FIRST = [_local_date(True, False), _local_date(True, True)]
 _MONTH_FIRST = [_local_date(False, False), _local_date(False, True)]
 _SPELLINGS = (
-    _Spelling("number", _integer, in_bulk=_json_numbers(int, 1 << 63)),
-    _float(".", ",", in_bulk=_json_numbers(float, 1e15)),
+    _Spelling("number", _integer, number=int),
+    _float(".", ",", float),
     _COMMA_FLOAT,
     _Spelling("boolean", _boolean),
     _Spelling("date", lambda cell: dt.date.fromisoformat(cell.replace("/", "-")), _ISO_DATE),
@@ -154,6 +134,8 @@ class TextBatch(Batch):
     typed_ids: bool = False
     cells: dict[str, Sequence[str]] = field(default_factory=dict)
     decimal_comma: bool = False
+    run: NumberRun | None = None
+    """More cells, which are likely to be numbers."""
 
 
 class CellType:
@@ -186,15 +168,15 @@ class CellType:
         """Text by its spelling, and not only for want of any value."""
         return self.is_settled or self._unordered_date is not None
 
+    @property
+    def number(self) -> type | None:
+        """int or float, if the cells so far have been those."""
+        return self._spellings[0].number if self._spellings and self._has_values else None
+
     def observe(self, cells: Sequence[str], place: Place = str) -> None:
         if not self._spellings or _NULLS.issuperset(cells):
             return
         self._has_values = True
-        first, *others = self._spellings
-        # Short integers are floats too, so there is no need to try.
-        is_numbers = all(spelling.type_name == "number" for spelling in self._spellings)
-        if is_numbers and (not others or max(map(len, cells)) < 16) and first.in_bulk(cells):
-            return
         fitting = [spelling for spelling in self._spellings if spelling.parse(cells)]
         if not fitting and self._stored is not None:
             raise self._misfit(cells, place)
@@ -294,14 +276,22 @@ class _Types:
                 )
             self._id_type = spelled_type(batch.ids)
             self._ids_are_open = self._id_type == "int"
-        for name in batch.cells:
-            self._observe_column(name, batch)
+        self._observe_cells(batch.cells, batch)
+        if batch.run is not None and self._run_values(batch.run, batch) is None:
+            self._observe_cells(batch.run.cells(), batch)
 
-    def _observe_column(self, name: str, batch: TextBatch) -> None:
-        if name not in self._columns:
-            stored = self._request.column_types.get(name, ())
-            self._columns[name] = CellType(batch.decimal_comma, stored, name)
-        self._columns[name].observe(batch.cells[name], batch.place)
+    def _observe_cells(self, columns: Mapping[str, Sequence[str]], batch: TextBatch) -> None:
+        for name, cells in columns.items():
+            if name not in self._columns:
+                stored = self._request.column_types.get(name, ())
+                self._columns[name] = CellType(batch.decimal_comma, stored, name)
+            self._columns[name].observe(cells, batch.place)
+
+    def _run_values(self, run: NumberRun, batch: TextBatch) -> list[tuple[Any, ...]] | None:
+        if not self._columns.keys() >= set(run.names):
+            self._observe_cells(run.cells(_FIRST_ROWS), batch)
+        kinds = [kind for name in run.names if (kind := self._columns[name].number)]
+        return run.values(kinds, _NULLS) if len(kinds) == len(run.names) else None
 
     def apply(self, batch: TextBatch) -> Batch:
         if self._id_type is None and batch.ids is not None:
@@ -309,17 +299,32 @@ class _Types:
         ids, metadata = batch.ids, batch.metadata
         if ids is not None and self._id_type is not None and not batch.typed_ids:
             ids = spelled_ids(ids, self._id_type, batch.place)
-        for name in batch.cells.keys() - self._columns.keys():
-            self._observe_column(name, batch)
-        if batch.cells:
-            columns = {
-                name: self._columns[name].values(cells, batch.place)
-                for name, cells in batch.cells.items()
-            }
-            rows = rows_from_columns(columns)
-            for name, values in columns.items() if self._request.role != "metadata" else ():
-                if not all(values):
-                    for row in [r for r, v in zip(rows, values, strict=True) if v is None]:
-                        del row[name]
-            metadata = merged_rows(rows, metadata)
+        if batch.cells or batch.run:
+            metadata = merged_rows(self._rows(batch), metadata)
         return Batch(batch.vectors, ids, metadata, batch.origin, batch.first_row, batch.lines)
+
+    def _rows(self, batch: TextBatch) -> list[dict[str, Any]]:
+        run, cells, names = batch.run, batch.cells, list(batch.cells)
+        is_new = run is not None and not self._columns.keys() >= set(run.names)
+        numbers = run and self._run_values(run, batch)
+        if run is not None:
+            names[run.place : run.place] = run.names
+            cells = cells if numbers else cells | run.cells()
+        self._observe_cells({n: cells[n] for n in cells if is_new or n not in self._columns}, batch)
+        columns = [self._columns[n].values(cells[n], batch.place) for n in names if n in cells]
+        rows: Iterable[tuple[Any, ...]] = zip(*columns, strict=True)
+        if run and numbers:
+            at, others = run.place, rows if columns else [()] * len(numbers)
+            rows = (
+                own[:at] + run_values + own[at:]
+                for own, run_values in zip(others, numbers, strict=True)
+            )
+        # To fill a copy is faster than to grow a new dict.
+        blank, result = dict.fromkeys(names), []
+        for row in rows:
+            if all(row) or None not in row or self._request.role == "metadata":
+                result.append(blank.copy())
+                result[-1].update(zip(names, row, strict=True))
+            else:
+                result.append({k: v for k, v in zip(names, row, strict=True) if v is not None})
+        return result

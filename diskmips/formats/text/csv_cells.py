@@ -42,6 +42,11 @@ def split_cells(
             plain = record[start:].split(delimiter, limit - len(cells))
             rest = plain.pop() if len(cells) + len(plain) > limit else None
             return cells + trimmed(plain), rest
+        if record.find(delimiter, start, quote) >= 0:
+            *plain, rest = record[start:quote].split(delimiter, limit - len(cells))
+            cells += trimmed(plain)
+            start = quote - len(rest)
+            continue
         end = record.find(delimiter, start)
         cell = None
         if (end < 0 or quote < end) and _OPENING_QUOTE.match(record, start):
@@ -64,9 +69,9 @@ def split_cells(
 
 def trimmed(cells: list[str]) -> list[str]:
     joined = "".join(cells)
-    return (
-        [cell.strip(BLANKS) for cell in cells] if any(map(joined.__contains__, BLANKS)) else cells
-    )
+    if " " in joined or "\t" in joined or "\r" in joined or "\xa0" in joined:
+        return [cell.strip(BLANKS) for cell in cells]
+    return cells
 
 
 def quoted(text: str) -> str:

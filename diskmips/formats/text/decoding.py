@@ -125,7 +125,9 @@ class Text:
             warnings.warn(f"{self.origin}: {self.notes[-1]}", UnicodeWarning, stacklevel=2)
 
 
-def grouped_lines(lines: Iterable[Line], max_lines: int) -> Iterator[tuple[list[int], list[str]]]:
+def grouped_lines(
+    lines: Iterable[Line], max_lines: int, max_chars: int = _MAX_GROUP_CHARS
+) -> Iterator[tuple[list[int], list[str]]]:
     """Groups of line numbers and of their texts, bounded in both count and size."""
     numbers: list[int] = []
     texts: list[str] = []
@@ -134,7 +136,7 @@ def grouped_lines(lines: Iterable[Line], max_lines: int) -> Iterator[tuple[list[
         numbers.append(number)
         texts.append(text)
         size += len(text)
-        if len(texts) >= max_lines or size >= _MAX_GROUP_CHARS:
+        if len(texts) >= max_lines or size >= max_chars:
             yield numbers, texts
             numbers, texts, size = [], [], 0
     if texts:

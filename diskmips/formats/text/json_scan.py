@@ -1,6 +1,6 @@
 """Cuts a JSON file into the texts of its rows, without parsing it or holding it whole.
 
-ijson does the same job several times more slowly, since it makes an event of every number.
+ijson is not used because it refuses NaN and integers beyond int64, and changes lone surrogates.
 """
 
 from __future__ import annotations

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 import reprlib
-import struct
 from collections.abc import Sequence
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
+from diskmips.formats.text.decimals import parse_plain_decimals
 from diskmips.items.vectors import (
     Place,
     check_shape,
@@ -31,8 +30,8 @@ _WRAPPER = re.compile(r"(?:array|tensor)\(\[|\[\[|[\[({]")
 _FIELD_GAP = re.compile(r"[,;…]|-?\.\.\.")
 _DECIMAL_COMMA = re.compile(r",(?=[0-9])")
 _SCALAR_REPR = re.compile(r"np\.\w+\(|\)")
-_NEGATIVE_ZERO = re.compile(r"-0(?![.0-9])")
-_parse_floats = msgspec.json.Decoder(list[float]).decode
+# A block's scratch arrays stay in the processor's cache.
+_BLOCK_CHARS = 128 << 10
 
 
 def is_number(text: str) -> bool:
@@ -77,32 +76,32 @@ def parse_rows(
     """Parse rows of `dim` numbers. A space as separator stands for any run of white space."""
     dim = dim or len(_row_values(rows[0], separator, place(0)))
     check_shape((len(rows), dim), origin)
-    pack, packed = struct.Struct(f"{dim}d").pack, []
+    step = max(1, _BLOCK_CHARS * len(rows) // (sum(map(len, rows)) + 1))
+    blocks = []
+    for start in range(0, len(rows), step):
+
+        def block_place(row: int, start: int = start) -> str:
+            return place(start + row)
+
+        values = _parse_block(rows[start : start + step], dim, separator, block_place)
+        blocks.append(checked_vectors(values, origin, block_place))
+    return np.concatenate(blocks)
+
+
+def _parse_block(
+    rows: Sequence[str], dim: int, separator: str, place: Place
+) -> NDArray[np.float64]:
+    # An overlong row is kept from the fast parser, whose scratch space is many times the text.
+    if max(map(len, rows)) <= 64 * dim:
+        values = parse_plain_decimals(rows, dim, separator)
+        if values is not None:
+            return values
+    parsed = []
     for number, row in enumerate(rows):
-        # Nearly all numbers are spelled as in JSON, whose parsers are the fastest that there are.
-        try:
-            if len(row) > 64 * dim or (separator != "," and "," in row):
-                raise ValueError
-            packed.append(pack(*_json_numbers(row, separator)))
-        except (ValueError, msgspec.DecodeError, struct.error):
-            values = _row_values(row, separator, place(number))
-            if len(values) != dim:
-                raise wrong_length(place(number), len(values), dim) from None
-            packed.append(values.tobytes())
-    matrix = np.frombuffer(bytearray().join(packed)).reshape(len(rows), dim)
-    for number in np.flatnonzero(~matrix.all(axis=1)).tolist():
-        if _NEGATIVE_ZERO.search(rows[number]):  # JSON takes it for an integer, which has no sign.
-            matrix[number] = _row_values(rows[number], separator, place(number))
-    return checked_vectors(matrix, origin, place)
-
-
-def _json_numbers(row: str, separator: str) -> list[float]:
-    try:
-        return _parse_floats(f"[{row if separator == ',' else row.replace(separator, ',')}]")
-    except msgspec.DecodeError:
-        # NumPy pads its numbers, and prints 2.0 as `2.`.
-        fields = row.split(None if separator == " " else separator)
-        return _parse_floats(f"[{','.join(fields)}]".replace(".,", ".0,").replace(".]", ".0]"))
+        parsed.append(_row_values(row, separator, place(number)))
+        if len(parsed[-1]) != dim:
+            raise wrong_length(place(number), len(parsed[-1]), dim)
+    return np.stack(parsed)
 
 
 def _row_values(row: str, separator: str, place: str) -> NDArray[np.float64]:
