@@ -74,6 +74,7 @@ def test_a_corrupt_file_is_refused_or_keeps_its_other_rows(folder, intact, name,
     ("name", "text"),
     [("p.csv", b'query,id\n0,"a"\n1,b\n'), ("p.jsonl", b'{"query":0,"id":"a"}\n[1,"b"]\n')],
 )
+@pytest.mark.filterwarnings("ignore::diskmips.InputWarning")
 @seeded
 @given(data=st.data())
 def test_a_corrupt_id_file_is_refused_or_read(folder, name, text, data):

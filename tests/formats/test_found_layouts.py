@@ -280,6 +280,7 @@ def test_ids_that_savetxt_spelled_as_floats(tmp_path):
             "'clip'.*bytes",
         ),
         (pa.table({"id": NAMES, "year": YEARS}), "no vectors.*--vector-column"),
+        ([{"id": 1, "sparse": {"indices": [7], "values": [0.5]}}], "no vectors"),
         ([{"status": "ok", "took": 0.5}], "no vectors.*--vector-column"),
     ],
 )

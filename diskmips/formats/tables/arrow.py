@@ -230,7 +230,8 @@ def vector_values(array: Any, origin: str, place: Place) -> Values:
 
 def _spark_matrix(array: Any, origin: str, place: Place) -> Values:
     """Spark ML's vector struct. Its type is 1 for dense and 0 for sparse."""
-    kinds, sizes, indices, values = array.flatten()
+    fields = dict(zip((field.name for field in array.type), array.flatten(), strict=True))
+    kinds, sizes, indices, values = map(fields.__getitem__, _SPARK_VECTOR_FIELDS)
     if 0 not in kinds.to_pylist():
         return vector_values(values, origin, place)
     rows = []
@@ -255,7 +256,7 @@ def _is_number(kind: Any) -> bool:
 def _is_vector(kind: Any) -> bool:
     kind = _storage_type(kind)
     if pa.types.is_struct(kind):
-        return [field.name for field in kind] == _SPARK_VECTOR_FIELDS
+        return sorted(field.name for field in kind) == sorted(_SPARK_VECTOR_FIELDS)
     if pa.types.is_dictionary(kind) or not hasattr(kind, "value_type"):
         return False
     return _is_number(kind.value_type) or pa.types.is_decimal(kind.value_type)

@@ -27,7 +27,8 @@ _ONLY = object()
 def vector_paths(value: Any, depth: int = 0) -> Iterator[tuple[Any, ...]]:
     """The ways down to each list of numbers in a value."""
     if isinstance(value, Mapping) and depth < MAX_METADATA_DEPTH:
-        for key, inner in value.items():
+        # The values of a sparse vector mean nothing without its indices.
+        for key, inner in value.items() if value.get("indices") is None else ():
             yield from ((key, *path) for path in vector_paths(inner, depth + 1))
     elif is_list(value) and len(value) and isinstance(next(iter(value)), Mapping):
         yield from ((_ONLY, *path) for path in vector_paths(value[0], depth + 1))
