@@ -67,12 +67,3 @@ def id_lists(
             "If these are pairs, put a comma or a tab between query and id."
         )
     return lists
-
-
-def with_themselves(liked: Ids, excluded: Ids | PackedLists | None) -> list[list[Any]]:
-    """For queries that are stored items: each leaves out itself, besides what it was given."""
-    if isinstance(excluded, PackedLists):
-        others = excluded.lists_of(as_list(liked))
-    else:
-        others = [[] if excluded is None else as_list(excluded)] * len(liked)
-    return [[item, *own] for item, own in zip(as_list(liked), others, strict=True)]

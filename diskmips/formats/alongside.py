@@ -10,7 +10,7 @@ from typing import Any
 
 from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.id_sources import id_chunks
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.items.batch import Batch, Ids, Source, put_back
 from diskmips.items.hints import hint
 from diskmips.items.ids import checked_ids, join_ids, type_of
@@ -20,7 +20,7 @@ from diskmips.items.vectors import rows_of
 _CHUNK_IDS = 1 << 16
 
 
-def with_ids(source: Source, ids: Any, request: Request, origin: str = "the ids") -> Source:
+def with_ids(source: Source, ids: Any, request: ReadRequest, origin: str = "the ids") -> Source:
     """Give the rows these ids, in place of any of their own. `ids` may be a path."""
     advice = ""
     if isinstance(ids, str | os.PathLike):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputTypeError
-from diskmips.formats.options import Request
-from diskmips.formats.tables.table import Column, Layout, Part, Table, empty_table, spans
+from diskmips.formats.options import ReadRequest
+from diskmips.formats.tables.table import Column, ColumnLayout, Part, Table, empty_table, spans
 from diskmips.items.vectors import (
     Place,
     as_vectors,
@@ -24,7 +24,7 @@ RowReader = Callable[[int, int], Any]
 """Gives rows start to stop. Calls come in order and without gaps, so it may read a stream."""
 
 
-def array_table(array: Any, origin: str, request: Request) -> Table:
+def array_table(array: Any, origin: str, request: ReadRequest) -> Table:
     """Only one slice at a time is converted, so a memmap or an HDF5 data set stays on disk."""
     if hasattr(array, "tocsr"):
         array = array.tocsr()
@@ -49,7 +49,7 @@ def matrix_table(read: RowReader, shape: tuple[int, ...], origin: str, kind: str
     check_shape(shape, origin)
     count, dim = shape
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         for start, stop in spans(count, step):
             yield matrix_part(read(start, stop), stop - start, dim, origin)
 

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.options import EarlierShards, ReadOptions, Request
+from diskmips.formats.options import EarlierShards, ReadOptions, ReadRequest
 from diskmips.formats.overlap import read_ahead
 from diskmips.formats.readers.files import Files
 from diskmips.formats.tables.frames import frame_table
 from diskmips.formats.tables.id_layout import choose_id_layout
 from diskmips.formats.tables.nested import column_values
-from diskmips.formats.tables.table import Column, Encoded, Layout, Part, Table, is_list
+from diskmips.formats.tables.table import Column, ColumnLayout, Encoded, Part, Table, is_list
 from diskmips.formats.tables.values import column_ids, is_spelled
 from diskmips.formats.text.cell_types import spelled_ids
 from diskmips.items.batch import Ids, IdType
@@ -37,10 +37,10 @@ def id_chunks(
     source: Any, id_type: IdType | None, options: ReadOptions | None = None
 ) -> Iterator[Ids]:
     """The ids of a file, a folder or a table, in order. Text follows `id_type` if it is given."""
-    request = Request(options or ReadOptions(), "ids", id_type)
+    request = ReadRequest(options or ReadOptions(), "ids", id_type)
     convert, tables = request.options.id_type is not None, _tables(source, request)
 
-    def chunks(tables: Iterable[Table], request: Request) -> Iterator[tuple[Ids, bool, Place]]:
+    def chunks(tables: Iterable[Table], request: ReadRequest) -> Iterator[tuple[Ids, bool, Place]]:
         for layout, part, place in _parts(tables, request, 1 << 16):
             assert layout.id is not None
             column = layout.columns[layout.id]
@@ -77,7 +77,7 @@ def read_id_lists(
     """
     options = options or ReadOptions()
     options = ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
-    request = Request(options, "lists", id_type, None, _PART_BYTES, query_type=query_type)
+    request = ReadRequest(options, "lists", id_type, None, _PART_BYTES, query_type=query_type)
     request = replace(request, holds=holds if id_type == "str" else None)
     lists = _Packer(id_type)
     shared: list[Any] = []
@@ -110,15 +110,15 @@ def read_id_lists(
     return list(strings) if id_type == "str" else join_ids(shared, id_type)
 
 
-def _tables(source: Any, request: Request) -> Callable[[Request], Iterable[Table]]:
+def _tables(source: Any, request: ReadRequest) -> Callable[[ReadRequest], Iterable[Table]]:
     if isinstance(source, str | os.PathLike):
         return Files([source], request).tables
     return lambda _: [frame_table(source)]
 
 
 def _parts(
-    tables: Iterable[Table], request: Request, step: int
-) -> Iterator[tuple[Layout, Part, Place]]:
+    tables: Iterable[Table], request: ReadRequest, step: int
+) -> Iterator[tuple[ColumnLayout, Part, Place]]:
     for table in tables:
         if table.columns and table.count != 0:
             layout, done = choose_id_layout(table, request), 0
@@ -127,7 +127,7 @@ def _parts(
                 done += part.size
 
 
-def _plain(part: Part, layout: Layout, position: int, place: Place) -> Encoded:
+def _plain(part: Part, layout: ColumnLayout, position: int, place: Place) -> Encoded:
     """A column's values, end to end if they are lists."""
     column, values = layout.columns[position], column_values(part, layout, position, place)
     if not (layout.has_lists and position == layout.id):
@@ -158,7 +158,12 @@ def _spelled_list(cell: str) -> list[str]:
 
 
 def _encoded(
-    part: Part, layout: Layout, position: int, place: Place, id_type: IdType, convert: bool = False
+    part: Part,
+    layout: ColumnLayout,
+    position: int,
+    place: Place,
+    id_type: IdType,
+    convert: bool = False,
 ) -> Encoded:
     """A column whose values are checked ids of that type."""
     column = layout.columns[position]
@@ -191,7 +196,7 @@ def _bare_width(column: Column) -> int | None:
 
 
 def _from_bare_rows(
-    part: Part, layout: Layout, place: Place, id_type: IdType, query_type: IdType
+    part: Part, layout: ColumnLayout, place: Place, id_type: IdType, query_type: IdType
 ) -> tuple[Encoded | None, Encoded]:
     assert layout.id is not None
     width = _bare_width(layout.columns[layout.id])

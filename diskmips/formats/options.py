@@ -84,7 +84,7 @@ class EarlierShards:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """The user's options, and what the caller knows besides."""
 
     options: ReadOptions = ReadOptions()
@@ -117,3 +117,6 @@ class Request:
     def batch_rows(self, dim: int) -> int:
         # The floor stands for a row's Python objects, which outweigh a very short vector.
         return max(1, self.batch_bytes // max(4 * dim, 128))
+
+
+Request = ReadRequest

@@ -18,7 +18,7 @@ from diskmips.errors import InputError, InputTypeError
 from diskmips.formats.alongside import in_order_of, with_ids, with_metadata
 from diskmips.formats.arrays import array_table
 from diskmips.formats.id_sources import id_chunks
-from diskmips.formats.options import ReadOptions, Request, Role
+from diskmips.formats.options import ReadOptions, ReadRequest, Role
 from diskmips.formats.readers.files import files_source
 from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.streams import format_suffix
@@ -57,7 +57,9 @@ def open_source(
 
     The first batch is read here, so that most faults show before any work starts.
     """
-    request = Request(options or ReadOptions(), role, id_type, dim, batch_bytes, ids is not None)
+    request = ReadRequest(
+        options or ReadOptions(), role, id_type, dim, batch_bytes, ids is not None
+    )
     request = replace(request, column_types=column_types or {}, keep_columns=keep_columns)
     if isinstance(source, str) and source == "-" and isinstance(ids, str) and ids == "-":
         raise InputError("The vectors and the ids can't both come from standard input.")
@@ -113,7 +115,7 @@ def _warn_of_new_types(batch: Batch, stored: Mapping[str, Sequence[str]]) -> Non
             )
 
 
-def _open(source: Any, request: Request, origin: str) -> Source:
+def _open(source: Any, request: ReadRequest, origin: str) -> Source:
     if isinstance(source, Source):
         return source
     if _is_path(source):
@@ -142,7 +144,7 @@ def _open(source: Any, request: Request, origin: str) -> Source:
     )
 
 
-def _parts_source(parts: tuple[Any, ...], request: Request, origin: str) -> Source:
+def _parts_source(parts: tuple[Any, ...], request: ReadRequest, origin: str) -> Source:
     ids, vectors, metadata = (*parts, None)[:3]
     source = _open(
         vectors, replace(request, ids_given=request.ids_given or ids is not None), origin
@@ -154,7 +156,7 @@ def _parts_source(parts: tuple[Any, ...], request: Request, origin: str) -> Sour
     return source
 
 
-def _stream_source(values: Iterator[Any], request: Request, origin: str) -> Source:
+def _stream_source(values: Iterator[Any], request: ReadRequest, origin: str) -> Source:
     head = list(islice(values, 1))
     if not head:
         return Source(iter(()), 0, None, "an empty iterable")
@@ -194,7 +196,9 @@ def _grouped(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
         yield group
 
 
-def _uniform(batches: Iterator[Batch], request: Request, keeps_metadata: bool) -> Iterator[Batch]:
+def _uniform(
+    batches: Iterator[Batch], request: ReadRequest, keeps_metadata: bool
+) -> Iterator[Batch]:
     """Hold every batch to the dimension and the id type of the first."""
     expected: tuple[int, IdType | None] | None = None
     for batch in batches:

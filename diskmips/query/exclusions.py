@@ -209,9 +209,6 @@ class IdLists:
             raise type(error)(f"In the {noun} of query {query}: {error}") from None
 
 
-Excluded = IdLists
-
-
 def _is_blank(row: Any) -> bool:
     """pandas fills with NaN where a user has no list."""
     return row is None or (isinstance(row, float) and row != row)

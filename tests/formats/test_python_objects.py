@@ -101,6 +101,15 @@ def test_labels_are_rows_where_the_queries_have_no_ids(ladder, tmp_path):
         list(ladder.search_batches(USERS, exclude={1: [9]}))
 
 
+def test_allow_takes_a_list_for_each_query(ladder):
+    hits = ladder.search([[1]] * 3, allow={0: [2, 3], 1: [4, 5]})
+    assert [one.ids.tolist() for one in hits] == [[3, 2], [5, 4], []]
+    assert ladder.search([1], allow=pd.DataFrame({"id": [2, 3], "title": "x"})).ids.tolist() == [
+        3,
+        2,
+    ]
+
+
 def test_string_ids_that_were_packed_away(index_path, tmp_path, monkeypatch):
     monkeypatch.setattr(packed_lists, "_OPEN_STRINGS", 1)
     index = diskmips.build(index_path, [[3], [2], [1]], ids=["a", "b", "c"])

@@ -17,6 +17,7 @@ from format_samples import VECTORS, read, written
 
 import diskmips
 from diskmips import InputError, InputWarning
+from diskmips.cli import run
 from diskmips.formats.results import save_results
 from diskmips.formats.results.rows import Results, Schema
 from diskmips.formats.sources import read_ids
@@ -213,6 +214,25 @@ def test_exported_text_stays_text(tmp_path, index_path, suffix):
             (id_, id_, "-1") for id_ in ids
         ]
         assert (read(path).ids, read(path).metadata) == (FORMULAS, metadata)
+
+
+def test_from_the_shell(tmp_path, monkeypatch, capsys):
+    def cli(command):
+        assert run(command.split()) == 0
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    written(tmp_path / "a.csv", "id,zip,d0,d1\n=a,00501,3,0.5\nb,10001,2,0.5\n")
+    written(tmp_path / "b.csv", "id,zip,d0,d1\nc,10001,1,0.5\n")
+    written(tmp_path / "block.csv", ",item_id\n0,b\n")
+    cli("build index a.csv")
+    cli("add index b.csv")
+    assert '["b", "c"]' in cli("query index --vector 1,0 --where zip=10001")
+    assert '["=a", "c"]' in cli("query index --vector 1,0 --exclude block.csv")
+    for command in ("export index out.csv", "get index =a -o out.csv"):
+        for flag, start in ("", "\n'=a,"), ("--raw", "\n=a,"):
+            cli(f"{command} {flag}")
+            assert start in (tmp_path / "out.csv").read_text()
 
 
 def test_guarded_results_serve_as_ids(tmp_path):

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from diskmips.errors import import_extra
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.arrow import FAULTS, batches_table, pa, stream_table
 from diskmips.formats.tables.table import SAMPLE_ROWS, Table
 
 
-def read_parquet(file: InputFile, request: Request) -> Table:
+def read_parquet(file: InputFile, request: ReadRequest) -> Table:
     parquet = import_extra("pyarrow.parquet", "arrow", "Reading Parquet")
     with reading(file.origin, *FAULTS):
         source = file.seekable()
@@ -41,7 +41,7 @@ def read_parquet(file: InputFile, request: Request) -> Table:
         return batches_table(schema, sample, batches, facts.num_rows, file.origin, "Parquet")
 
 
-def read_arrow(file: InputFile, request: Request) -> Table:
+def read_arrow(file: InputFile, request: ReadRequest) -> Table:
     with reading(file.origin, *FAULTS):
         is_stream = file.size is None and not file.head.startswith(b"ARROW1")
         opened = file.stream if is_stream else file.seekable()

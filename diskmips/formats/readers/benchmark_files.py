@@ -11,9 +11,9 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import matrix_part, matrix_table, vector_column
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import InputFile, check_size, read_exactly
-from diskmips.formats.tables.table import Layout, Part, Table
+from diskmips.formats.tables.table import ColumnLayout, Part, Table
 from diskmips.items.vectors import check_shape, wrong_length
 
 _VALUE_TYPES = {
@@ -26,7 +26,7 @@ _VALUE_TYPES = {
 }
 
 
-def read_vecs(file: InputFile, request: Request) -> Table:
+def read_vecs(file: InputFile, request: ReadRequest) -> Table:
     """Each row is an int32 dimension, then that many values."""
     name, origin = str(request.options.format), file.origin
     dim = int.from_bytes(file.head[:4], "little", signed=True)
@@ -39,7 +39,7 @@ def read_vecs(file: InputFile, request: Request) -> Table:
     if file.size is not None and file.size % row.itemsize:
         raise cut_short
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         done = 0
         while data := file.stream.read(step * row.itemsize):
             if len(data) % row.itemsize:
@@ -54,7 +54,7 @@ def read_vecs(file: InputFile, request: Request) -> Table:
     return Table(origin, name, [vector_column(dim)], parts, count)
 
 
-def read_bin(file: InputFile, request: Request) -> Table:
+def read_bin(file: InputFile, request: ReadRequest) -> Table:
     """A uint32 count and a uint32 dimension, then the rows."""
     name, origin = str(request.options.format), file.origin
     dtype = np.dtype(_VALUE_TYPES[name])

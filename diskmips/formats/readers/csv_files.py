@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.csv_layout import (
     detect_delimiter,
     detect_sheet,
@@ -16,7 +16,7 @@ from diskmips.formats.readers.csv_layout import (
 )
 from diskmips.formats.readers.csv_rows import RowReader
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.table import Column, Layout, Part, Table, empty_table
+from diskmips.formats.tables.table import Column, ColumnLayout, Part, Table, empty_table
 from diskmips.formats.text.cell_types import POSTGRES_NULL
 from diskmips.formats.text.csv_cells import (
     BLANKS,
@@ -32,7 +32,7 @@ _POSTGRES_ESCAPES = dict(zip("bfnrtv\\", "\b\f\n\r\t\v\\", strict=True))
 _MOST_ROWS = 1 << 16
 
 
-def read_csv(file: InputFile, request: Request) -> Table:
+def read_csv(file: InputFile, request: ReadRequest) -> Table:
     options = request.options
     text = Text(file, options.encoding)
     if request.wants_only_ids and options.format is None and "\0" in text.sample[:1024]:
@@ -48,7 +48,11 @@ def read_csv(file: InputFile, request: Request) -> Table:
 
 
 def delimited_table(
-    lines: Iterator[Line], delimiter: str, origin: str, request: Request, notes: Sequence[str] = ()
+    lines: Iterator[Line],
+    delimiter: str,
+    origin: str,
+    request: ReadRequest,
+    notes: Sequence[str] = (),
 ) -> Table:
     rows = records(lines, delimiter, origin)
     sample, rows = sample_lines(rows)
@@ -61,7 +65,7 @@ def delimited_table(
     is_postgres |= not sheet.named and any(POSTGRES_NULL in c.sample for c in sheet.columns)
     restore = _unescaped if is_postgres and delimiter == "\t" else unguarding(sample[0][1])
 
-    def parts(layout: Layout, step: int) -> Iterator[Part]:
+    def parts(layout: ColumnLayout, step: int) -> Iterator[Part]:
         reader = RowReader(sheet, layout, delimiter, origin, request)
         body = islice(rows, sheet.skipped, None)
         for numbers, group in grouped_lines(body, min(step, _MOST_ROWS)):
@@ -74,7 +78,7 @@ def delimited_table(
     return Table(origin, kind, sheet.columns, parts, None, sheet.named, notes, sheet.decimal_comma)
 
 
-def _lines_table(lines: Iterator[Line], origin: str, request: Request) -> Table:
+def _lines_table(lines: Iterator[Line], origin: str, request: ReadRequest) -> Table:
     """One id a line, in which neither a comma nor a quote means anything."""
     stripped = ((number, line.strip(BLANKS)) for number, line in lines)
     sample, rows = sample_lines(line for line in stripped if line[1])
@@ -84,7 +88,7 @@ def _lines_table(lines: Iterator[Line], origin: str, request: Request) -> Table:
     if named is None:
         named = is_id_header(cells[:1], [[cell] for cell in cells[1:]], request, is_table=False)
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         for numbers, group in grouped_lines(islice(rows, named, None), min(step, _MOST_ROWS)):
             yield Part(len(group), [group].__getitem__, numbers)
 

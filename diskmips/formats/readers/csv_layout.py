@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.names import id_name_rank, is_descriptive_name, is_query_name
 from diskmips.formats.tables.table import Column, Kind
 from diskmips.formats.text.csv_cells import all_cells, records, wrong_width
@@ -60,7 +60,7 @@ def detect_delimiter(sample: Sequence[Line], preferred: str) -> str:
     return max([preferred, *present], key=score)
 
 
-def id_delimiter(sample: Sequence[Line], request: Request) -> str | None:
+def id_delimiter(sample: Sequence[Line], request: ReadRequest) -> str | None:
     """For a file of ids, which has no numbers to go by. None means that each line is one id."""
     options, is_lists = request.options, request.role == "lists"
     lines = [line.strip(" \r") for _, line in sample if line.strip()]
@@ -97,7 +97,9 @@ def _whole_records(sample: Sequence[Line], delimiter: str) -> list[Line]:
     return rows
 
 
-def detect_sheet(sample: Sequence[Line], delimiter: str, origin: str, request: Request) -> Sheet:
+def detect_sheet(
+    sample: Sequence[Line], delimiter: str, origin: str, request: ReadRequest
+) -> Sheet:
     rows = [all_cells(record, delimiter, origin) for record in sample]
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
     start = 0
@@ -203,7 +205,7 @@ def _is_header(row: Sequence[str], below: Sequence[Sequence[str]], origin: str) 
 
 
 def is_id_header(
-    row: Sequence[str], below: Sequence[Sequence[str]], request: Request, is_table: bool = True
+    row: Sequence[str], below: Sequence[Sequence[str]], request: ReadRequest, is_table: bool = True
 ) -> bool:
     """For a file of ids, whose rows may be words just as its header is."""
     wanted, has_id_name = request.options.id_column, any(map(_names_ids, row))

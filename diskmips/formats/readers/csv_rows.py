@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.csv_layout import Sheet
-from diskmips.formats.tables.table import Layout, Part
+from diskmips.formats.tables.table import ColumnLayout, Part
 from diskmips.formats.text.csv_cells import all_cells, split_cells, trimmed, wrong_width
 from diskmips.formats.text.number_runs import cut_run
 from diskmips.formats.text.vector_text import parse_cells, parse_rows
@@ -31,7 +31,7 @@ class RowReader:
     """Takes the longest run of numeric metadata out in one piece, and splits the rest."""
 
     def __init__(
-        self, sheet: Sheet, layout: Layout, delimiter: str, origin: str, request: Request
+        self, sheet: Sheet, layout: ColumnLayout, delimiter: str, origin: str, request: ReadRequest
     ) -> None:
         width, self._delimiter = len(sheet.columns), delimiter
         numeric = {n for n in layout.metadata if layout.columns[n].kind in ("int", "float")}

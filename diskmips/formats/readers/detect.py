@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from diskmips.errors import InputError
-from diskmips.formats.options import INPUT_FORMATS, Request
+from diskmips.formats.options import INPUT_FORMATS, ReadRequest
 from diskmips.formats.registry import Format, format_named, format_of_magic, format_of_suffix
 from diskmips.formats.streams import InputFile
 from diskmips.formats.text.decoding import marked_encoding
@@ -38,7 +38,7 @@ _WORD_HEADER = re.compile(rb"[0-9]+ ([0-9]{1,9}) ?\r?\n[^ ]* ")
 _SPACED_NUMBERS = re.compile(r"(?:^|[ \t])[-+.0-9][-+.0-9eE]*+ ++[-+.0-9][-+.0-9eE]*+$")
 
 
-def detect_format(file: InputFile, request: Request) -> Format:
+def detect_format(file: InputFile, request: ReadRequest) -> Format:
     head, options = file.head, request.options
     if head.startswith(b"version https://git-lfs"):
         raise InputError(
@@ -90,7 +90,7 @@ def _is_word_binary(head: bytes) -> bool:
     return not is_text and re.search(rb"[\0-\x08\x0e-\x1f\x80-\xff]", first_row) is not None
 
 
-def _text_format(file: InputFile, request: Request) -> Format:
+def _text_format(file: InputFile, request: ReadRequest) -> Format:
     encoding = request.options.encoding
     text = file.head.decode(marked_encoding(file.head) or encoding or "utf-8", "replace")
     if "\0" in text[:1024] and not request.wants_only_ids:

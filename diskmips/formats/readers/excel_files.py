@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import Any
 
 from diskmips.errors import import_extra
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.csv_files import delimited_table
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.table import SAMPLE_ROWS, Table, empty_table
@@ -20,7 +20,7 @@ from diskmips.formats.text.vector_text import is_vector_cell
 from diskmips.items.hints import warn
 
 
-def read_xlsx(file: InputFile, request: Request) -> Table:
+def read_xlsx(file: InputFile, request: ReadRequest) -> Table:
     openpyxl = import_extra("openpyxl", "excel", f"Reading {file.origin}")
     stream = file.resources.enter_context(open(file.seekable_path(), "rb"))  # noqa: SIM115
     # openpyxl lets its XML parser's errors through, and warns of styles that it doesn't know.
@@ -40,7 +40,7 @@ def read_xlsx(file: InputFile, request: Request) -> Table:
     return replace(table, kind=f"Excel sheet {sheet.title!r}")
 
 
-def _has_rows(sheet: Any, origin: str, request: Request) -> bool:
+def _has_rows(sheet: Any, origin: str, request: ReadRequest) -> bool:
     """As opposed to a cover sheet."""
     lines = [line for _, line in islice(_lines(sheet, origin), 20)]
     cells = split_cells(lines[-1], ",")[0]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.overlap import read_ahead
 from diskmips.formats.readers.detect import detect_format
 from diskmips.formats.readers.paths import expand_paths, size_of
@@ -24,7 +24,7 @@ from diskmips.remote.urls import is_url
 class Files:
     """The files that some paths, folders and patterns stand for."""
 
-    def __init__(self, patterns: Sequence[Any], request: Request) -> None:
+    def __init__(self, patterns: Sequence[Any], request: ReadRequest) -> None:
         shards = expand_paths(patterns, request.role, request.options.storage_options)
         self.are_remote = any(is_url(path) for path, _ in shards)
         self.are_rereadable = all(is_url(path) or size_of(path) is not None for path, _ in shards)
@@ -44,7 +44,7 @@ class Files:
         return len(self._paths)
 
     @contextmanager
-    def open(self, number: int, request: Request) -> Iterator[Table]:
+    def open(self, number: int, request: ReadRequest) -> Iterator[Table]:
         with open_input(self._paths[number]) as file:
             if not file.head and not request.wants_only_ids:
                 raise InputError(f"{file.origin} is empty.")
@@ -63,13 +63,13 @@ class Files:
             ]
             yield replace(table, columns=[*table.columns, *added])
 
-    def tables(self, request: Request, first: int = 0) -> Iterator[Table]:
+    def tables(self, request: ReadRequest, first: int = 0) -> Iterator[Table]:
         for number in range(first, len(self)):
             with self.open(number, request) as table:
                 yield table
 
 
-def files_source(patterns: Sequence[Any], request: Request) -> Source:
+def files_source(patterns: Sequence[Any], request: ReadRequest) -> Source:
     files = Files(patterns, request)
     with ExitStack() as resources:
         first = table_source(resources.enter_context(files.open(0, request)), request)

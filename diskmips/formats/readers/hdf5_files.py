@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from diskmips.errors import InputError, import_extra
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import InputFile, reading
 from diskmips.formats.tables.named_arrays import ROLE_NAMES, NamedArray, named_arrays_table
 from diskmips.formats.tables.names import id_name_rank, is_vector_name
@@ -18,7 +18,7 @@ from diskmips.items.hints import warn
 _FAULTS = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 
 
-def read_hdf5(file: InputFile, request: Request) -> Table:
+def read_hdf5(file: InputFile, request: ReadRequest) -> Table:
     h5py = import_extra("h5py", "hdf5", f"Reading {file.origin}")
 
     def is_wanted(name: str) -> bool:

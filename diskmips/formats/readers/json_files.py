@@ -9,7 +9,7 @@ from typing import Any
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import array_table
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.json_shapes import Shapes, find_rows
 from diskmips.formats.streams import InputFile
 from diskmips.formats.tables.records import Rows, records_table
@@ -29,7 +29,7 @@ _GROUP_CHARS = 256 << 10
 _MANY_MEMBERS, _SAMPLE_CHARS = 24, 4 << 20
 
 
-def read_json(file: InputFile, request: Request) -> Table:
+def read_json(file: InputFile, request: ReadRequest) -> Table:
     text, origin = Text(file, request.options.encoding), file.origin
     shape, rows = json_rows(text, request.options.format == "jsonl")
     if shape == "object":
@@ -95,7 +95,7 @@ def _parse_members(numbers: list[int], texts: list[Any], place: Place) -> Rows:
     return Rows(values, numbers, keys)
 
 
-def _object_table(members: Iterator[Any], file: InputFile, request: Request) -> Table:
+def _object_table(members: Iterator[Any], file: InputFile, request: ReadRequest) -> Table:
     origin, head, size = file.origin, [], 0
     for member in members:
         head.append(member)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.names import (
     NESTED_METADATA,
     id_name_rank,
@@ -40,7 +40,7 @@ class Found(NamedTuple):
     path: tuple[str, ...] = ()
 
 
-def find_rows(document: dict[str, Any], origin: str, request: Request) -> Found:
+def find_rows(document: dict[str, Any], origin: str, request: ReadRequest) -> Found:
     shapes = Shapes(origin, request)
     found = shapes.of_ids(document) if request.wants_only_ids else None
     choices = [found] if found else list(shapes.search(document, ()))
@@ -56,7 +56,7 @@ def find_rows(document: dict[str, Any], origin: str, request: Request) -> Found:
 
 
 class Shapes:
-    def __init__(self, origin: str, request: Request) -> None:
+    def __init__(self, origin: str, request: ReadRequest) -> None:
         self._origin, self._request = origin, request
 
     def search(self, node: dict[str, Any], path: tuple[str, ...]) -> Iterator[Found]:

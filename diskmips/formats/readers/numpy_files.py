@@ -15,11 +15,11 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import array_table, matrix_table
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import ZIP_FAULTS, InputFile, check_size, read_exactly, reading
 from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_table
 from diskmips.formats.tables.names import JSON_SUFFIX, NESTED_METADATA, listed
-from diskmips.formats.tables.table import Column, Layout, Part, Table
+from diskmips.formats.tables.table import Column, ColumnLayout, Part, Table
 from diskmips.formats.text.decoding import too_long
 from diskmips.limits import MAX_DIMENSION, MAX_ID_BYTES, MAX_METADATA_BYTES
 
@@ -29,7 +29,7 @@ METADATA_MEMBER = "metadata.jsonl"
 _MAX_HEADER_BYTES = 10_000
 
 
-def read_npy(file: InputFile, request: Request) -> Table:
+def read_npy(file: InputFile, request: ReadRequest) -> Table:
     array = open_npy(file, file.stream, file.size, file.origin)
     kind = f"NumPy array of {array.dtype.name}"
     if not request.wants_vectors:
@@ -45,14 +45,14 @@ def read_npy(file: InputFile, request: Request) -> Table:
     return replace(table, kind=kind, count=None if file.size is None else table.count)
 
 
-def read_npz(file: InputFile, request: Request) -> Table:
+def read_npz(file: InputFile, request: ReadRequest) -> Table:
     origin = file.origin
     with reading(origin, *ZIP_FAULTS):
         archive = file.resources.enter_context(zipfile.ZipFile(file.seekable_path()))
         table = named_arrays_table(npz_arrays(file, archive), origin, request, "NumPy archive")
     has_lines = METADATA_MEMBER in archive.namelist() and not request.wants_only_ids
 
-    def parts(layout: Layout, step: int) -> Iterator[Part]:
+    def parts(layout: ColumnLayout, step: int) -> Iterator[Part]:
         with reading(origin, *ZIP_FAULTS):
             own = table.parts(layout, step)
             if has_lines:

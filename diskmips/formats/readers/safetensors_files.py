@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import InputFile, check_size, read_exactly
 from diskmips.formats.tables.named_arrays import NamedArray, named_arrays_table
 from diskmips.formats.tables.table import Table
@@ -24,7 +24,7 @@ _STORED_TYPES = {
 }
 
 
-def read_safetensors(file: InputFile, request: Request) -> Table:
+def read_safetensors(file: InputFile, request: ReadRequest) -> Table:
     origin, path = file.origin, file.seekable_path()
     stream = file.resources.enter_context(open(path, "rb"))  # noqa: SIM115
     length = int.from_bytes(read_exactly(stream, 8, origin), "little")

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import vector_column
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.csv_files import delimited_table
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.table import Column, Kind, Layout, Part, Table, empty_table
+from diskmips.formats.tables.table import Column, ColumnLayout, Kind, Part, Table, empty_table
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
 from diskmips.formats.text.vector_text import is_integer, is_number, parse_rows
 from diskmips.items.ids import spells_integer
@@ -33,7 +33,7 @@ _SPACED_CELL = re.compile(r'(?:"(?:[^"\\]|\\.)*")+|[^ \t]+')
 _TOKENS = Column("token", "text", is_text=True, is_index=True, is_implicit=True)
 
 
-def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -> Table:
+def read_word_text(file: InputFile, request: ReadRequest, has_tokens: bool = True) -> Table:
     text = Text(file, request.options.encoding, keep_odd_bytes=True)
     origin = file.origin
     stripped = ((number, line.rstrip(_BLANKS)) for number, line in text.lines())
@@ -58,7 +58,7 @@ def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -
         _check_claim(count, dim, 2 * dim, file)
     check_shape((0, dim), origin)
 
-    def parts(layout: Layout, step: int) -> Iterator[Part]:
+    def parts(layout: ColumnLayout, step: int) -> Iterator[Part]:
         done = 0
         for numbers, rows in grouped_lines(islice(lines, skipped, None), step):
             place = rows_of(origin, done, numbers)
@@ -74,7 +74,7 @@ def read_word_text(file: InputFile, request: Request, has_tokens: bool = True) -
     return Table(origin, kind, [_TOKENS, vector_column(dim)], parts, known, notes=text.notes)
 
 
-def read_spaced_text(file: InputFile, request: Request) -> Table:
+def read_spaced_text(file: InputFile, request: ReadRequest) -> Table:
     """Text that is not known to be word vectors, so its first field may be a dimension."""
     return read_word_text(file, request, has_tokens=False)
 
@@ -95,7 +95,7 @@ def _numbers_table(
     kinds: list[Kind] = ["int" if may_be_id and all(map(is_integer, c)) else "float" for c in cells]
     columns = [Column(str(n), kinds[n], cells[n], is_text=True) for n in range(width)]
 
-    def part(layout: Layout, numbers: list[int], rows: list[str], place: Place) -> Part:
+    def part(layout: ColumnLayout, numbers: list[int], rows: list[str], place: Place) -> Part:
         if layout.labels == [0] and list(layout.vector) == list(range(1, width)):
             return _words_part(*_parse_words(rows, width - 1, origin, place), numbers)
         matrix = parse_rows(rows, width, " ", origin, place)
@@ -104,7 +104,7 @@ def _numbers_table(
         fields = list(map(_fields, rows)) if layout.labels else []
         return Part(len(rows), lambda n: [row[n] for row in fields], numbers, lambda _: matrix)
 
-    def parts(layout: Layout, step: int) -> Iterator[Part]:
+    def parts(layout: ColumnLayout, step: int) -> Iterator[Part]:
         done = 0
         for numbers, rows in grouped_lines(lines, step):
             yield part(layout, numbers, rows, rows_of(origin, done, numbers))
@@ -113,7 +113,7 @@ def _numbers_table(
     return Table(origin, "rows of numbers", columns, parts, named=False, notes=notes)
 
 
-def _names_columns(rows: Sequence[list[str]], request: Request) -> bool:
+def _names_columns(rows: Sequence[list[str]], request: ReadRequest) -> bool:
     """Whether the first line is a header, as R's write.table and pandas write with spaces."""
     if request.options.header is not None:
         return request.options.header
@@ -132,7 +132,7 @@ def _has_integer_column(rows: Sequence[list[str]], width: int) -> bool:
 
 
 def _spaced_table(
-    lines: Iterator[Line], header: bool, origin: str, request: Request, notes: list[str]
+    lines: Iterator[Line], header: bool, origin: str, request: ReadRequest, notes: list[str]
 ) -> Table:
     def with_tabs(line: str) -> str:
         return "\t".join(_SPACED_CELL.findall(line) if header and '"' in line else _fields(line))
@@ -143,7 +143,7 @@ def _spaced_table(
     return replace(table, kind="columns between spaces")
 
 
-def read_word_binary(file: InputFile, request: Request) -> Table:
+def read_word_binary(file: InputFile, request: ReadRequest) -> Table:
     origin = file.origin
     header = HEADER.fullmatch(file.stream.readline(64).decode("latin-1").removesuffix("\n"))
     if header is None:
@@ -153,7 +153,7 @@ def read_word_binary(file: InputFile, request: Request) -> Table:
     _check_claim(count, dim, 4 * dim + 1, file)
     rows = _binary_rows(file, count, 4 * dim)
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         done = 0
         while group := list(islice(rows, step)):
             values = np.frombuffer(b"".join(data for _, data in group), "<f4").reshape(-1, dim)
@@ -196,7 +196,7 @@ def _fields(line: str) -> list[str]:
     return _GAP.split(line.lstrip(_BLANKS), MAX_DIMENSION + 1)
 
 
-def _header(sample: Sequence[Line], request: Request) -> tuple[int, int] | None:
+def _header(sample: Sequence[Line], request: ReadRequest) -> tuple[int, int] | None:
     found = HEADER.fullmatch(sample[0][1])
     if found is None or request.options.header is False:
         return None

@@ -15,8 +15,8 @@ from diskmips.formats.streams import reading
 from diskmips.formats.tables.table import (
     SAMPLE_ROWS,
     Column,
+    ColumnLayout,
     Encoded,
-    Layout,
     Part,
     Table,
     Values,
@@ -91,7 +91,7 @@ def batches_table(
         facts = {"is_index": bool(name), "is_implicit": not name}
         columns.append(describe_column(name, np.array(labels[:SAMPLE_ROWS], np.int64), **facts))
 
-    def part(batch: Any, first_row: int, layout: Layout) -> Part:
+    def part(batch: Any, first_row: int, layout: ColumnLayout) -> Part:
         def array(n: int) -> Any:
             return batch.column(n if batch.num_columns == len(schema) else schema.names[n])
 
@@ -117,7 +117,7 @@ def batches_table(
 
         return Part(len(batch), column, vectors=vectors, encoded=encoded)
 
-    def parts(layout: Layout, step: int) -> Iterator[Part]:
+    def parts(layout: ColumnLayout, step: int) -> Iterator[Part]:
         wanted = {(layout.columns[n].path or [n])[0] for n in (*layout.labels, *layout.vector)}
         names = [name for n, name in enumerate(schema.names) if n in wanted]
         is_clear = names and len(set(schema.names)) == len(schema) and "." not in "".join(names)

@@ -12,7 +12,7 @@ from diskmips.errors import InputError
 from diskmips.formats.tables.names import numbered_families
 from diskmips.formats.tables.table import (
     SAMPLE_ROWS,
-    Layout,
+    ColumnLayout,
     Part,
     Table,
     Values,
@@ -107,7 +107,7 @@ def _table(names: Sequence[str], arrays: Sequence[Any], levels: int, kind: str) 
     def part(start: int, stop: int) -> Part:
         return Part(stop - start, lambda n: _plain(arrays[n][start:stop]))
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         return (part(*span) for span in spans(count, step))
 
     return Table(_ORIGIN, kind, columns, parts, count)

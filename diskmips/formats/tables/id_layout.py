@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.layout import Chooser
 from diskmips.formats.tables.names import (
     best_id_names,
@@ -20,19 +20,19 @@ from diskmips.formats.tables.names import (
     is_vector_name,
     listed,
 )
-from diskmips.formats.tables.table import Column, Layout, Table, is_list
+from diskmips.formats.tables.table import Column, ColumnLayout, Table, is_list
 from diskmips.items.hints import hint, warn
 from diskmips.items.ids import spells_integer
 
 
-def choose_id_layout(table: Table, request: Request) -> Layout:
+def choose_id_layout(table: Table, request: ReadRequest) -> ColumnLayout:
     chooser = _IdChooser(table, request)
     query, id_at = chooser.pair() if request.role == "lists" else (None, chooser.lone_id())
     if request.earlier.origin is None:
         request.earlier.origin = table.origin
         for doubt in chooser.doubts:
             warn(doubt)
-    return Layout(chooser.columns, id_at, query=query, has_lists=id_at in chooser.lists)
+    return ColumnLayout(chooser.columns, id_at, query=query, has_lists=id_at in chooser.lists)
 
 
 def _holds_lists(column: Column) -> bool:
@@ -50,7 +50,7 @@ def _holds_lists(column: Column) -> bool:
 
 
 class _IdChooser(Chooser):
-    def __init__(self, table: Table, request: Request) -> None:
+    def __init__(self, table: Table, request: ReadRequest) -> None:
         super().__init__(table, request)
         own = [n for n in range(len(self.columns)) if n not in self.index]
         vectors = [n for n in own if self.names[n] != "values" and is_vector_name(self.names[n])]

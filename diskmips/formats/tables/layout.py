@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.names import (
     NESTED_METADATA,
     best_id_names,
@@ -24,12 +24,12 @@ from diskmips.formats.tables.names import (
     numbered_families,
 )
 from diskmips.formats.tables.nested import field_at, nested_vectors
-from diskmips.formats.tables.table import Column, Kind, Layout, Table, row_indexes
+from diskmips.formats.tables.table import Column, ColumnLayout, Kind, Table, row_indexes
 from diskmips.items.hints import hint, warn
 from diskmips.limits import MAX_METADATA_COLUMNS
 
 
-def choose_layout(table: Table, request: Request) -> Layout:
+def choose_layout(table: Table, request: ReadRequest) -> ColumnLayout:
     """Take the one sensible reading, or raise an error that names the choices and the option."""
     chooser = Chooser(table, request)
     layout, earlier = chooser.layout(), request.earlier
@@ -46,7 +46,7 @@ def choose_layout(table: Table, request: Request) -> Layout:
 class Chooser:
     """The rules. `doubts` collects the guesses that may well be wrong."""
 
-    def __init__(self, table: Table, request: Request) -> None:
+    def __init__(self, table: Table, request: ReadRequest) -> None:
         self.columns = list(table.columns)
         self.names = [column.name for column in self.columns]
         self.origin, self.named, self.request = table.origin, table.named, request
@@ -54,7 +54,7 @@ class Chooser:
         self.index = row_indexes(self.columns)
         self.doubts: list[str] = []
 
-    def layout(self) -> Layout:
+    def layout(self) -> ColumnLayout:
         request, own = self.request, range(len(self.columns))
         options, wants_id = request.options, request.wants_id_column
         if all(column.is_implicit or column.constant for column in self.columns):
@@ -94,7 +94,7 @@ class Chooser:
                 f"{self.origin} has {len(kept):,} metadata columns; the limit is "
                 f"{MAX_METADATA_COLUMNS:,}. If they are dimensions, pass {hint('vector_column')}."
             )
-        return Layout(self.columns, id_at, vector, kept)
+        return ColumnLayout(self.columns, id_at, vector, kept)
 
     def add(self, column: Column) -> int:
         self.columns.append(column)

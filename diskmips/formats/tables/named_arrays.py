@@ -10,12 +10,12 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.formats.arrays import RowReader, matrix_table
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.names import find_column, id_name_rank, is_vector_name, listed
 from diskmips.formats.tables.table import (
     SAMPLE_ROWS,
     Column,
-    Layout,
+    ColumnLayout,
     Part,
     Table,
     describe_column,
@@ -39,7 +39,7 @@ class NamedArray:
 
 
 def named_arrays_table(
-    arrays: Sequence[NamedArray], origin: str, request: Request, file_kind: str
+    arrays: Sequence[NamedArray], origin: str, request: ReadRequest, file_kind: str
 ) -> Table:
     """One array is the vectors. The flat arrays of its length are the ids and the metadata."""
     main = _choose_matrix(arrays, origin, request) if request.wants_vectors else None
@@ -66,14 +66,14 @@ def named_arrays_table(
     # The vectors come first, so that no array's role depends on the order of saving.
     order = sorted(range(len(columns)), key=lambda n: columns[n].dim is None)
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         for start, stop in spans(count, min(step, request.batch_rows(width))):
             yield Part(stop - start, [readers[n](start, stop) for n in order].__getitem__)
 
     return Table(origin, file_kind, [columns[n] for n in order], parts, count)
 
 
-def _choose_ids(arrays: Sequence[NamedArray], origin: str, request: Request) -> NamedArray:
+def _choose_ids(arrays: Sequence[NamedArray], origin: str, request: ReadRequest) -> NamedArray:
     """The array that gives a table without vectors its length."""
     if request.options.id_column is not None and len(arrays) > 1:
         return arrays[find_column([a.name for a in arrays], request.options.id_column, origin)]
@@ -89,7 +89,7 @@ def _flattened(read: RowReader) -> RowReader:
     return lambda start, stop: read(start, stop).ravel()
 
 
-def _choose_matrix(arrays: Sequence[NamedArray], origin: str, request: Request) -> NamedArray:
+def _choose_matrix(arrays: Sequence[NamedArray], origin: str, request: ReadRequest) -> NamedArray:
     names = [array.name for array in arrays]
     if request.options.vector_column is not None:
         return arrays[find_column(names, request.options.vector_column, origin)]
@@ -115,7 +115,7 @@ def _refuse_misfit_ids(
     arrays: Sequence[NamedArray],
     matrix: NamedArray,
     origin: str,
-    request: Request,
+    request: ReadRequest,
 ) -> None:
     """Ids of another length are a fault, unless they can belong to another matrix."""
     lengths = {array.shape[:1] for array in arrays if len(array.shape) == 2}

@@ -10,7 +10,7 @@ from diskmips.errors import InputError
 from diskmips.formats.tables.names import folded
 from diskmips.formats.tables.table import (
     Column,
-    Layout,
+    ColumnLayout,
     Part,
     Values,
     describe_column,
@@ -58,7 +58,7 @@ def field_at(columns: Sequence[Column], wanted: str) -> Column | None:
     return None
 
 
-def column_values(part: Part, layout: Layout, position: int, place: Place) -> Values:
+def column_values(part: Part, layout: ColumnLayout, position: int, place: Place) -> Values:
     """Like `part.column`, but also for the columns that the reader does not know."""
     column = layout.columns[position]
     if column.constant is not None:

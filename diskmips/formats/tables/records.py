@@ -11,7 +11,7 @@ from diskmips.errors import InputError
 from diskmips.formats.tables.table import (
     SAMPLE_ROWS,
     Column,
-    Layout,
+    ColumnLayout,
     Part,
     Table,
     describe_column,
@@ -76,7 +76,7 @@ def records_table(
         records = rows.values if are_records else None
         return Part(len(rows.values), column, rows.lines, records=records)
 
-    def parts(_: Layout, step: int) -> Iterator[Part]:
+    def parts(_: ColumnLayout, step: int) -> Iterator[Part]:
         done = 0
         for rows in groups(step):
             if are_records:

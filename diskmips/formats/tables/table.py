@@ -80,7 +80,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """The role of each column, by position. `columns` may end with nested fields."""
 
     columns: Sequence[Column]
@@ -117,7 +117,7 @@ class Table:
     origin: str
     kind: str
     columns: Sequence[Column]
-    parts: Callable[[Layout, int], Iterator[Part]]
+    parts: Callable[[ColumnLayout, int], Iterator[Part]]
     count: int | None = None
     named: bool = True
     notes: Sequence[str] = ()

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.layout import choose_layout
 from diskmips.formats.tables.names import JSON_SUFFIX, NESTED_METADATA, listed
 from diskmips.formats.tables.nested import column_values, without
-from diskmips.formats.tables.table import Column, Layout, Part, Table, Values
+from diskmips.formats.tables.table import Column, ColumnLayout, Part, Table, Values
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.cell_types import TextBatch
 from diskmips.formats.text.number_runs import NumberRun
@@ -41,7 +41,7 @@ _TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _DIMENSIONS_A_VALUE = 16
 
 
-def table_source(table: Table, request: Request) -> Source:
+def table_source(table: Table, request: ReadRequest) -> Source:
     """Batches whose ids and cells, if the table is text, still have to be given their types."""
     if not table.columns:
         return Source(iter(()), 0, None, table.kind)
@@ -65,7 +65,7 @@ def table_source(table: Table, request: Request) -> Source:
     return Source(checked, table.count, dim, _description(table, layout))
 
 
-def _dimension(layout: Layout, origin: str) -> int | None:
+def _dimension(layout: ColumnLayout, origin: str) -> int | None:
     if not layout.packed:
         has_rows = len(layout.columns[0].sample) > 0
         return len(layout.vector) if has_rows or len(layout.vector) > 1 else None
@@ -76,7 +76,7 @@ def _dimension(layout: Layout, origin: str) -> int | None:
     return column.dim
 
 
-def _description(table: Table, layout: Layout) -> str:
+def _description(table: Table, layout: ColumnLayout) -> str:
     names, parts = layout.names, [table.kind]
     if layout.id is not None:
         column = layout.columns[layout.id]
@@ -95,7 +95,9 @@ def _description(table: Table, layout: Layout) -> str:
     return "; ".join([*parts, *table.notes])
 
 
-def _batch(table: Table, layout: Layout, part: Part, first_row: int, request: Request) -> Batch:
+def _batch(
+    table: Table, layout: ColumnLayout, part: Part, first_row: int, request: ReadRequest
+) -> Batch:
     origin = table.origin
     place = rows_of(origin, first_row, part.lines)
     vectors = np.empty((part.size, 0), np.float32)
@@ -144,7 +146,7 @@ def _batch(table: Table, layout: Layout, part: Part, first_row: int, request: Re
     return Batch(*facts)
 
 
-def _vectors(layout: Layout, part: Part, origin: str, place: Place) -> NDArray[np.float32]:
+def _vectors(layout: ColumnLayout, part: Part, origin: str, place: Place) -> NDArray[np.float32]:
     if part.vectors is not None and (vectors := part.vectors(place)) is not None:
         return vectors
     columns = [column_values(part, layout, n, place) for n in layout.vector]
@@ -228,7 +230,7 @@ def spread(row: dict[str, Any], name: str = NESTED_METADATA) -> dict[str, Any]:
     return outer | nested if outer.keys().isdisjoint(nested) else row
 
 
-def _other_fields(layout: Layout, records: Sequence[Mapping[Any, Any]]) -> list[Any] | None:
+def _other_fields(layout: ColumnLayout, records: Sequence[Mapping[Any, Any]]) -> list[Any] | None:
     """Every key that has no other role is metadata, whenever it first appears."""
     wanted = set(layout.metadata)
     taken = {c.name for n, c in enumerate(layout.columns) if n not in wanted and not c.path}
@@ -244,7 +246,7 @@ def _other_fields(layout: Layout, records: Sequence[Mapping[Any, Any]]) -> list[
     return rows
 
 
-def _without_nested_roles(layout: Layout, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _without_nested_roles(layout: ColumnLayout, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A record that holds the vector, such as Elasticsearch's `_source`, holds the metadata too."""
     for n in [*([] if layout.id is None else [layout.id]), *layout.vector]:
         if path := layout.columns[n].path:

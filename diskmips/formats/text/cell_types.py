@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from diskmips.errors import InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.text.number_runs import NumberRun
 from diskmips.items.batch import Batch, Ids, IdType, put_back
 from diskmips.items.hints import hint, warn
@@ -230,7 +230,9 @@ def spelled_ids(ids: Ids, id_type: IdType, place: Place) -> Ids:
 
 
 def with_settled_types(
-    batches: Iterator[Batch], request: Request, reread: Callable[[], Iterator[Batch]] | None = None
+    batches: Iterator[Batch],
+    request: ReadRequest,
+    reread: Callable[[], Iterator[Batch]] | None = None,
 ) -> Iterator[Batch]:
     """Type the ids and cells of each TextBatch.
 
@@ -252,7 +254,7 @@ def with_settled_types(
 
 
 class _Types:
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ReadRequest) -> None:
         self._request = request
         # Ids that will be dropped may have any spelling.
         given = request.options.id_type or request.id_type
