@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -111,56 +111,78 @@ def build(
             "For an empty index, give diskmips.build an array of shape (0, dim)."
         )
     check_shape((1, dim), ORIGIN)
+    if session.is_frame(sample_queries):
+        sample_queries = _sampled(sample_queries, vector_col)
+    elif is_url(sample_queries):
+        sample_queries = Url(sample_queries, storage_options)
 
-    def prepare(draft: Draft) -> int:
-        """Keep the sample of queries, and settle the number of segments."""
-        if sample_queries is not None:
-            is_frame = session.is_frame(sample_queries)
-            queries = _sampled(sample_queries, vector_col) if is_frame else sample_queries
-            queries = Url(queries, storage_options) if is_url(queries) else queries
-            operations.keep_queries(draft, open_source(queries, role="queries", dim=dim))
-        return _checked_segments(rows, segments, draft)
+    job = _Job(rows, metadata_names, segments, sample_queries, settings, {**choices, "dim": dim})
+    if isinstance(place, Url):
+        return job.build_in_store(place, overwrite, grace)
+    return job.build_in_folder(place, overwrite, Folder(path))
 
-    def parts_from(site: Site, draft: Draft, count: int) -> list[Manifest]:
-        task = BuildTask(site, draft.snapshot.manifest, settings.memory, metadata_names)
+
+@dataclass(frozen=True)
+class _Job:
+    rows: DataFrame
+    metadata_names: list[str]
+    segments: int | None
+    sample_queries: Any
+    settings: Settings
+    choices: dict[str, Any]
+
+    def build_in_folder(self, root: Path, overwrite: bool, home: Folder) -> Index:
+        with self._creating(root, overwrite) as draft:
+            whole = self._written_by_tasks(draft, FolderSite(root))
+            adopted = [Segment(root, whole, record) for record in whole.segments]
+            draft.change(adopted, id_type=whole.id_type, next_id=whole.next_id)
+            return Index(draft.commit(), self.settings.kernel, self.settings.lock_timeout, home)
+
+    def build_in_store(self, url: Url, overwrite: bool, grace: float) -> Index:
+        with publishing(store_at(url), grace) as target:
+            if target.found is not None and not overwrite:
+                raise IndexExistsError(
+                    f"{url} already holds an index. Pass overwrite=True to replace it."
+                )
+            # The driver's disk holds only the empty index, which is never committed there.
+            with (
+                TemporaryDirectory(prefix="diskmips-") as scratch,
+                self._creating(Path(scratch), overwrite=False) as draft,
+            ):
+                site = StoreSite(url, draft.snapshot)
+                try:
+                    whole = replace(self._written_by_tasks(draft, site), generation=1)
+                finally:
+                    site.revoke()
+            target.commit(whole)
+            target.sweep(whole)
+        return UnfetchedIndex(Published(url), whole, self.settings.kernel)
+
+    @contextmanager
+    def _creating(self, root: Path, overwrite: bool) -> Iterator[Draft]:
+        with operations.creating(root, self.settings, overwrite=overwrite, **self.choices) as draft:
+            if self.sample_queries is not None:
+                queries = open_source(self.sample_queries, role="queries", dim=self.choices["dim"])
+                operations.keep_queries(draft, queries)
+            yield draft
+
+    def _written_by_tasks(self, draft: Draft, site: Site) -> Manifest:
+        empty = draft.snapshot.manifest
+        task = BuildTask(site, empty, self.settings.memory, self.metadata_names)
         # By id, so that an id given twice meets itself in one task. Sorted, so that the index does
         # not depend on the order in which the shuffle delivers.
-        shuffled = rows.repartition(count, ID).sortWithinPartitions(ID)
-        outcomes = shuffled.mapInArrow(task.run, OUTCOME_SCHEMA).collect()
-        return _parts([pickle.loads(outcome) for (outcome,) in outcomes])
-
-    if isinstance(place, Path):
-        with operations.creating(place, settings, dim=dim, overwrite=overwrite, **choices) as draft:
-            count = prepare(draft)
-            whole = _joined(draft.snapshot.manifest, parts_from(FolderSite(place), draft, count))
-            adopted = [Segment(place, whole, record) for record in whole.segments]
-            draft.change(adopted, id_type=whole.id_type, next_id=whole.next_id)
-            return Index(draft.commit(), settings.kernel, lock_timeout, Folder(path))
-
-    with ExitStack() as resources:
-        target = resources.enter_context(publishing(store_at(place), grace))
-        if target.found is not None and not overwrite:
-            raise IndexExistsError(
-                f"{place} already holds an index. Pass overwrite=True to replace it."
-            )
-        scratch = Path(resources.enter_context(TemporaryDirectory(prefix="diskmips-")))
-        draft = resources.enter_context(
-            operations.creating(scratch, settings, dim=dim, overwrite=False, **choices)
+        outcomes = (
+            self.rows.repartition(_checked_segments(self.rows, self.segments, empty), ID)
+            .sortWithinPartitions(ID)
+            .mapInArrow(task.run, OUTCOME_SCHEMA)
+            .collect()
         )
-        count, site = prepare(draft), StoreSite(place, draft.snapshot)
-        try:
-            whole = _joined(draft.snapshot.manifest, parts_from(site, draft, count))
-        finally:
-            site.revoke()
-        whole = replace(whole, generation=1)
-        target.commit(whole)
-        target.sweep(whole)
-        return UnfetchedIndex(Published(place), whole, settings.kernel)
+        return _joined(empty, _parts([pickle.loads(outcome) for (outcome,) in outcomes]))
 
 
-def _checked_segments(rows: DataFrame, wanted: int | None, draft: Draft) -> int:
+def _checked_segments(rows: DataFrame, wanted: int | None, manifest: Manifest) -> int:
     """A task maps its whole segment, which has to fit in its worker's address space."""
-    manifest, limit = draft.snapshot.manifest, session.address_limit(rows)
+    limit = session.address_limit(rows)
     if limit is None:
         return wanted or segment_count(rows.count(), manifest)
     items = rows.count()
