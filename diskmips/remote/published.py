@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn, TypeVar, cast
 
 from diskmips.errors import DamagedIndexError, DiskMipsError, IndexNotFoundError, StorageError
 from diskmips.progress import stage
-from diskmips.remote.cache import CacheEntry
+from diskmips.remote.cache import CacheEntry, Files
 from diskmips.remote.download import Download, fetched
 from diskmips.remote.store import Store
 from diskmips.remote.stores import store_at
@@ -50,6 +51,13 @@ class Published:
                 "Check the URL, or publish an index there."
             )
         return decoded(data, self._url)
+
+    def contents(self, files: Files) -> dict[Path, bytes]:
+        """Some small files, checked, without the rest of their segments."""
+        with tempfile.TemporaryDirectory(prefix="diskmips-") as folder:
+            copies = [Download(*file, Path(folder, str(n))) for n, file in enumerate(files)]
+            done = fetched(self._store, copies, lambda size: None)
+            return {copy.name: copy.partial.read_bytes() for copy in done if copy.partial}
 
     def latest(self, previous: Snapshot | None = None) -> Snapshot:
         def opened(manifest: Manifest) -> Snapshot:

@@ -66,8 +66,7 @@ def publish(
     with publishing(store_at(url), grace) as target:
         if not overwrite:
             target.check_replaceable_by(manifest)
-        in_segments = (file for segment in snapshot.segments for file in segment.files.values())
-        mapped = {file.path: file for file in (*snapshot._arrays.values(), *in_segments)}
+        mapped = snapshot.mapped_files()
         lacking = {
             str(name): (mapped[snapshot.root / name], record)
             for name, record in manifest.files()

@@ -150,6 +150,29 @@ def test_queries_that_share_an_id_are_answered_apart(spark, index, plan):
     assert rows == sorted(("ann", *row[1:]) for row in expected)
 
 
+@pytest.mark.parametrize(("plan", "published"), [("queries", False), ("segments", True)])
+def test_groups_and_filters_of_each_querys_own(spark, index_path, tmp_path, cache, plan, published):
+    def described(row):
+        return {"shop": row % 3, "by": {"artist": f"a{row % 7}"} if row % 5 else None}
+
+    # Three parts, of which the last has no artist.
+    index = diskmips.build(index_path, ITEMS[:100], metadata=map(described, range(100)))
+    index.add(ITEMS[100:200], metadata=map(described, range(100, 200)))
+    index.add(ITEMS[200:300], metadata=[{"shop": row % 3} for row in range(100)])
+    path = index.publish(tmp_path / "published").url if published else index_path
+    shops, lists = np.arange(30) % 4, [list(range(row % 2, 300 - 9 * row)) for row in range(30)]
+    options = {"group_by": "by.artist", "group_size": 2, "exact": True}
+    conditions = [f"shop = {shop} and not by.artist = 'a1'" for shop in shops]
+    expected = index.search(QUERIES[:30], where=conditions, allow=lists, **options)
+    queries = frame(spark, QUERIES[:30], shop=shops, stock=lists)
+    options |= {**COLUMNS, "match_cols": "shop", "allow_col": "stock", "plan": plan}
+    hits = diskmips.spark.search(queries, path, where="not by.artist = 'a1'", **options)
+    assert rows_of(hits) == rows_of(expected.to_arrow())
+    for mistake in ({"where": "by.artsit = 'a1'"}, {"group_by": "by.artsit"}):
+        with pytest.raises(diskmips.InputError, match=r"Did you mean 'by\.artist'"):
+            diskmips.spark.search(queries, path, **options | mistake)
+
+
 def test_an_index_too_large_for_the_cache_is_split(spark, index):
     def passes(**options):
         hits = diskmips.spark.search(frame(spark, QUERIES), index.path, **COLUMNS, **options)
