@@ -65,8 +65,8 @@ def evaluate(
     evaluation = index.evaluate(
         source,
         k,
-        exclude=inputs.id_lists(index, exclude, query_type or "int"),
-        allow=inputs.id_lists(index, allow, query_type or "int"),
+        exclude=inputs.id_lists(index, exclude, query_type or "int", read_options),
+        allow=inputs.id_lists(index, allow, query_type or "int", read_options),
         where=given_condition(index, where, filters),
         threads=threads,
     )
@@ -114,7 +114,7 @@ def explain(
         liked = inputs.typed_ids(index, [like])
         given = liked, index.get(liked)
     name, query = _query_at(index._queries(given, read_options), row)
-    excluded, allowed = (_own_ids(index, file, name) for file in (exclude, allow))
+    excluded, allowed = (_own_ids(index, file, name, read_options) for file in (exclude, allow))
     explanation = index.explain(
         query,
         k,
@@ -141,8 +141,10 @@ def _query_at(source: Source, row: int) -> tuple[Any, Any]:
     raise InputError(f"There is no row {row} among {counted(start, 'query')}. Rows count from 0.")
 
 
-def _own_ids(index: diskmips.Index, path: str | None, query: Any) -> list[Any] | None:
-    lists = inputs.id_lists(index, path, "str" if isinstance(query, str) else "int")
+def _own_ids(
+    index: diskmips.Index, path: str | None, query: Any, options: diskmips.ReadOptions
+) -> list[Any] | None:
+    lists = inputs.id_lists(index, path, "str" if isinstance(query, str) else "int", options)
     if isinstance(lists, PackedLists):
         return list(lists.lists_of([query])[0])
     return None if lists is None else as_list(lists)

@@ -51,11 +51,13 @@ class _Search:
     where: list[str] | None
     filters: list[str] | None
 
-    def arguments(self, index: diskmips.Index, query_type: IdType) -> dict[str, Any]:
+    def arguments(
+        self, index: diskmips.Index, query_type: IdType, options: diskmips.ReadOptions | None = None
+    ) -> dict[str, Any]:
         return self.plain | {
             "where": given_condition(index, self.where, self.filters),
-            "exclude": inputs.id_lists(index, self.exclude, query_type),
-            "allow": inputs.id_lists(index, self.allow, query_type),
+            "exclude": inputs.id_lists(index, self.exclude, query_type, options),
+            "allow": inputs.id_lists(index, self.allow, query_type, options),
         }
 
 
@@ -135,10 +137,12 @@ def query(
         given = inputs.parse_vectors(vectors) if vectors else queries
     index = diskmips.open(path, progress=not destination.quiet)
     if like:
-        _write_similar(index, inputs.typed_ids(index, like), search, destination)
+        _write_similar(index, inputs.typed_ids(index, like), search, destination, read_options)
         return
     source, query_type = with_id_type(index._queries(given, read_options, search.plain["match"]))
-    answers = index.search_batches(source, **search.arguments(index, query_type or "int"))
+    answers = index.search_batches(
+        source, **search.arguments(index, query_type or "int", read_options)
+    )
     destination.write(index, answers, query_type or "int", source.count)
 
 
@@ -167,8 +171,12 @@ def similar(
 
 
 def _write_similar(
-    index: diskmips.Index, ids: Ids | None, search: _Search, destination: Destination
+    index: diskmips.Index,
+    ids: Ids | None,
+    search: _Search,
+    destination: Destination,
+    options: diskmips.ReadOptions | None = None,
 ) -> None:
     id_type = index.id_type or "str"
-    answers = index.similar(ids, **search.arguments(index, id_type))
+    answers = index.similar(ids, **search.arguments(index, id_type, options))
     destination.write(index, answers, id_type, len(index if ids is None else ids))

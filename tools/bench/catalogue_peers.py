@@ -132,13 +132,14 @@ def compared(
     limit, target = round(share * SHOPS), options.recall
     where, passing = f"shop < {limit}", shops < limit
     queries = data.queries[:QUERY_COUNT]
-    truth = brute_force([data.vectors[passing]], queries, 2 * K)
+    vectors = data.vectors[passing]
+    truth = brute_force([vectors], queries, 2 * K)
     places = np.where(passing, np.cumsum(passing) - 1, -1)
 
     def recall(search: Search, single: bool, count: int) -> float:
         ids = padded(answer(search, queries[:count], single), K)
         ids = np.where(ids >= 0, places[ids], -1)
-        return recall_of(ids, data.vectors[passing], queries[:count], truth[:count])
+        return recall_of(ids, vectors, queries[:count], truth[:count])
 
     def ours(knob: float) -> Search:
         return lambda rows: index.search(rows, K, where=where, recall=knob, threads=1).ids
@@ -169,7 +170,8 @@ def compared(
         {
             key: partial(answer, search, queries[:count], key[2])
             for key, (search, count) in entries.items()
-        }
+        },
+        rounds=3,
     )
     speeds = {key: entries[key][1] / taken for key, taken in seconds.items()}
     rows = []
