@@ -13,6 +13,7 @@ from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array, Found
 from diskmips.query.curve import TARGETS
 from diskmips.query.filters import Choice, Filters, Queries
+from diskmips.query.planner import EXACT
 from diskmips.query.request import Request
 from diskmips.query.searcher import Searcher
 from diskmips.query.tracing import Trace, bucket_keys, trace
@@ -181,6 +182,7 @@ def explain(searcher: Searcher, query: Any, request: Request, choice: Choice) ->
     truth = scope.top(queries.vectors, request._replace(recall=None, probe=None), excluded)
     most, engine = min(k, scope.qualifying), scope.planner.engine
     plan = scope.planner.plan(most, request.recall, request.probe)
+    plan = EXACT if scope.is_scanned(most, request) else plan
     traced = trace(searcher.coding, engine, queries.vectors[0], most, plan, excluded)
 
     def listed(own: Found, others: Found) -> list[Hit]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from diskmips.storage.columns import Columns
 from diskmips.storage.metadata_values import Kind
 
 _NOTHING = (AnyOf(()),)
+_SIMPLE = (str, int, float, np.number, dt.date)
 _REMEMBERED = 1 << 14
 
 
@@ -115,7 +117,7 @@ class OwnConditions:
 
 def _frozen(value: Any, depth: int = 0) -> Any:
     """Equal for values that mean the same. Types are part of it, as True equals 1 to Python."""
-    if type(value) in (str, int, float, bool) or isinstance(value, np.number | np.str_):
+    if isinstance(value, _SIMPLE):
         return type(value), value
     if type(value) is dict and depth < 4:
         return dict, *((key, _frozen(inner, depth + 1)) for key, inner in value.items())

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import functools
+import threading
+import weakref
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from diskmips.kernels.interface import Array, Exclusions, Found
+from diskmips.kernels.interface import Array, Exclusions, Found, Plan
 from diskmips.query.condition_tree import Comparison, Condition
+from diskmips.query.curve import TARGETS
 from diskmips.query.engine import Coding
 from diskmips.query.found import SLOTS_AT_ONCE
 from diskmips.query.labels import Labels
+from diskmips.query.packed_scan import PackedScan
 from diskmips.query.planner import Planner
 from diskmips.query.request import Request
 from diskmips.query.selection import Selection, select_rows
@@ -27,17 +30,63 @@ Conditions = tuple[Condition, ...]
 _FEWEST_KEPT, _MOST_KEPT, _KEPT_BYTES = 8, 256, 64 << 20
 # From this many values of one field on, one pass for all of them is the faster way.
 _SHARING_A_PASS = 4
+# A copy is made for scopes of at most this share of the items. All the copies take this much.
+_PACKED_SHARE, _PACKED_BYTES, _LEAST_PACKED_BYTES = 1 / 8, 64 << 20, 256 << 10
+# Making one costs about as much as so many scans. So many queries of a batch cost one more scan.
+_SCANS_TO_PACK, _QUERIES_A_SCAN = 12, 8
+
+
+class _Maker:
+    """What the scopes of one snapshot share. It refers to none of them, since a cycle would keep
+    the files mapped after `close`."""
+
+    def __init__(self, snapshot: Snapshot, coding: Coding, labels: Labels) -> None:
+        self._coding, self._segments, self._firsts = coding, snapshot.segments, labels.firsts
+        self._row_bytes = snapshot.manifest.dim * np.dtype(snapshot.manifest.dtype).itemsize
+        self._stored = sum(segment.record.count for segment in snapshot.segments)
+        self._copies: weakref.WeakSet[PackedScan] = weakref.WeakSet()
+        self._lock = threading.Lock()
+
+    def planner(self, selection: Selection) -> Planner:
+        return Planner(self._coding, self._segments, selection, self._firsts)
+
+    def suits_packing(self, qualifying: int, plan: Plan) -> bool:
+        """Whether sketching only the qualifying items reads less than the plan would."""
+        size = qualifying * self._row_bytes
+        if self._coding.signs is None or qualifying > _PACKED_SHARE * self._stored:
+            return False
+        planned = (
+            self._stored if plan.budgets is None else plan.budgets.sum() * self._stored / qualifying
+        )
+        return _LEAST_PACKED_BYTES <= size <= _PACKED_BYTES // 2 and qualifying <= planned
+
+    def packed(self, planner: Planner, threads: int) -> PackedScan | None:
+        """None while there is no room, or while another thread is making one."""
+        if not self._lock.acquire(blocking=False):
+            return None
+        try:
+            taken = sum(copy.size for copy in self._copies)
+            if taken + planner.qualifying * self._row_bytes > _PACKED_BYTES:
+                return None
+            self._copies.add(copy := PackedScan(self._coding, planner.engine, threads))
+            return copy
+        finally:
+            self._lock.release()
 
 
 class Scope:
-    def __init__(self, selection: Selection, make_planner: Callable[[Selection], Planner]) -> None:
-        self.selection, self._make_planner = selection, make_planner
+    """One that is `lasting` is remembered, so it may pay to make its searches faster."""
+
+    def __init__(self, selection: Selection, maker: _Maker, *, lasting: bool = False) -> None:
+        self.selection, self._maker, self._lasting = selection, maker, lasting
         self._planner: Planner | None = None
+        self._packed: PackedScan | None = None
+        self._scans = 0.0
 
     @property
     def planner(self) -> Planner:
         if self._planner is None:
-            self._planner = self._make_planner(self.selection)
+            self._planner = self._maker.planner(self.selection)
         return self._planner
 
     @property
@@ -46,7 +95,27 @@ class Scope:
 
     def of(self, selection: Selection) -> Scope:
         """Other rows of the same snapshot."""
-        return Scope(selection, self._make_planner)
+        return Scope(selection, self._maker)
+
+    def is_scanned(self, k: int, request: Request) -> bool:
+        """Whether this request passes the planner by, and gets the answer of an exact scan."""
+        if not (self._lasting and k and request.recall and request.recall <= TARGETS[-1]):
+            return False
+        plan = self.planner.plan(k, request.recall, None)
+        return self._maker.suits_packing(self.qualifying, plan)
+
+    def search(
+        self, queries: Array, k: int, request: Request, exclusions: Exclusions | None
+    ) -> Found:
+        """`k` is at most the number of qualifying items."""
+        if not self.is_scanned(k, request):
+            return self.planner.search(queries, k, request, exclusions)
+        self._scans += 1 + len(queries) / _QUERIES_A_SCAN
+        if self._packed is None and self._scans >= _SCANS_TO_PACK:
+            self._packed = self._maker.packed(self.planner, request.threads)
+        if self._packed:
+            return self._packed.search(queries, k, request, exclusions)
+        return self.planner.search(queries, k, request._replace(recall=None), exclusions)
 
     def within(self, other: Selection | None) -> Scope:
         if other is None:
@@ -60,8 +129,8 @@ class Scope:
     def top(self, queries: Array, request: Request, exclusions: Exclusions | None) -> Found:
         """The hits of all the queries at once."""
         if request.min_score == -np.inf:
-            return self.planner.search(queries, self._most(request), request, exclusions)
-        return matches(self.planner, queries, self._most(request), request, exclusions).found()
+            return self.search(queries, self._most(request), request, exclusions)
+        return matches(self.search, queries, self._most(request), request, exclusions).found()
 
     def find(
         self, queries: Array, request: Request, exclusions: Exclusions | None
@@ -72,7 +141,7 @@ class Scope:
             yield np.arange(len(queries)), self.top(queries, request, exclusions)
             return
         done, most = 0, self._most(request)
-        for found in matches(self.planner, queries, most, request, exclusions).in_pieces(
+        for found in matches(self.search, queries, most, request, exclusions).in_pieces(
             SLOTS_AT_ONCE
         ):
             yield np.arange(done, done := done + len(found.stats)), found
@@ -83,9 +152,7 @@ class Scopes:
 
     def __init__(self, snapshot: Snapshot, coding: Coding) -> None:
         self.snapshot, self.labels = snapshot, Labels(snapshot)
-        self._make_planner = functools.partial(
-            Planner, coding, snapshot.segments, first_labels=self.labels.firsts
-        )
+        self._maker = _Maker(snapshot, coding, self.labels)
         # A scope takes a bit an item, and its planner about 16 bytes a bucket.
         size = sum(s.record.count // 8 + 16 * len(s.arrays.directory) for s in snapshot.segments)
         self._room = min(max(_KEPT_BYTES // (size + 1), _FEWEST_KEPT), _MOST_KEPT)
@@ -97,7 +164,7 @@ class Scopes:
         )
 
     def _keep(self, conditions: Conditions, selection: Selection) -> Scope:
-        scope, kept = Scope(selection, self._make_planner), self._kept
+        scope, kept = Scope(selection, self._maker, lasting=True), self._kept
         # Replaced whole when it is full, since other threads may be reading it.
         if len(kept) >= self._room:
             kept = self._kept = dict(list(kept.copy().items())[self._room // 2 :])

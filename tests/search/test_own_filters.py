@@ -8,6 +8,7 @@ from oracle import SCHEMES, factors, recall, true_scores
 
 import diskmips
 from diskmips import InputError
+from diskmips.kernels import available_kernels
 from diskmips.query import similar
 
 COUNT = 6_000
@@ -228,6 +229,25 @@ def test_similar_finds_duplicates(index_path, dtype):
     (hits,) = index.similar(k=None, min_score=1)
     pairs = hits.to_pandas()[["query", "id"]].to_numpy().tolist()
     assert pairs == [[0, 300], [1, 301], [300, 0], [301, 1]]
+
+
+@pytest.mark.parametrize("kernel", available_kernels())
+def test_a_much_used_narrow_condition_gives_the_same_answers(index, named, monkeypatch, kernel):
+    monkeypatch.setenv("DISKMIPS_KERNEL", kernel)
+    monkeypatch.setattr("diskmips.query.scope._LEAST_PACKED_BYTES", 0)
+    mask = np.tile((TENANTS < 2) & (GROUPS["few"] == 1), (len(QUERIES), 1))
+    exclude = np.argmax(np.where(mask, SCORES, -np.inf), axis=1)[:, None]
+    np.put_along_axis(mask, exclude, False, axis=1)
+    for path, own in (index.path, exclude), (named.path, exclude.astype(str).tolist()):
+        fresh, options = diskmips.open(path), {"where": "tenant < t2 and few = 1", "exclude": own}
+        scanned, packed = (
+            fresh.search(QUERIES[:60], **options | {"exclude": own[:60]}) for _ in "ab"
+        )
+        assert rows_of(scanned) == rows_of(packed) == best(mask)[:60]
+        assert np.array_equal(scanned.scores, packed.scores)
+        assert packed.reranked.mean() < scanned.reranked.mean() / 4
+        above = fresh.search(QUERIES, None, min_score=20, **options)
+        assert rows_of(above) == best(mask & (SCORES >= 20), None)
 
 
 def test_an_empty_index_has_no_hits(index_path):
