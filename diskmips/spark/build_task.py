@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DiskMipsError, DuplicateIdError, InputError
-from diskmips.formats.options import Request
+from diskmips.formats.options import ReadRequest
 from diskmips.formats.tables.arrow import plain_values
 from diskmips.formats.tables.values import column_metadata
 from diskmips.items.batch import Batch, Source
@@ -64,7 +64,7 @@ class BuildTask:
     def _write(self, parts: Iterable[Any]) -> Manifest:
         self.site.check_permit()
         settings = Settings.checked(self.memory, task_cores())
-        size = Request(batch_bytes=settings.batch_bytes).batch_rows(self.manifest.dim)
+        size = ReadRequest(batch_bytes=settings.batch_bytes).batch_rows(self.manifest.dim)
         pieces = (part.slice(at, size) for part in parts for at in range(0, len(part), size))
         with self.site.workspace(self.manifest) as root:
             draft = Draft(Transaction(root), Snapshot(root, self.manifest), settings)

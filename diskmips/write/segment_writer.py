@@ -25,6 +25,7 @@ from diskmips.write.hashed_layout import HashedLayout
 from diskmips.write.id_lookup import write_lookup
 from diskmips.write.layout import Layout, lay_out
 from diskmips.write.learned_layout import LearnedLayout
+from diskmips.write.least_memory import check_memory
 from diskmips.write.settings import Settings
 from diskmips.write.staging import Staged
 
@@ -66,6 +67,7 @@ def _write_segment(
     staged = Staged(folder, spill, manifest, settings, rng)
     with stage(settings.progress, "Reading", expected) as advance:
         for batch in batches:
+            check_memory(settings.memory, manifest.dim, staged.count + len(batch.vectors), expected)
             staged.append(batch)
             advance(len(batch.vectors))
             if staged.count >= SEGMENT_ITEMS:

@@ -16,6 +16,7 @@ from diskmips.items.batch import Batch
 from diskmips.kernels.interface import width_of
 from diskmips.storage.manifest import Manifest, SegmentRecord
 from diskmips.storage.metadata_values import CELL, row_packer
+from diskmips.write.least_memory import is_enough
 
 _SAMPLED_ROWS = 256
 # A value of any length has its end recorded, and an id that is stored has a key in the lookup.
@@ -26,12 +27,13 @@ _ROW_ORDER_BYTES = 8
 class Need(NamedTuple):
     items: int
     size: int
+    has_memory: bool = True
 
     def fits(self, root: Path) -> bool:
-        return self.size <= shutil.disk_usage(root).free
+        return self.has_memory and self.size <= shutil.disk_usage(root).free
 
     def check(self, root: Path) -> None:
-        if self.items and not self.fits(root):
+        if self.items and self.size > shutil.disk_usage(root).free:
             error = StorageError(
                 f"Writing {self.items:,} items needs about {self.size / 1e6:,.1f} MB, and "
                 f"the disk of {root} has {shutil.disk_usage(root).free / 1e6:,.1f} MB free. "
@@ -50,7 +52,8 @@ def to_insert(manifest: Manifest, count: int, first: Batch, memory: int) -> Need
 def to_merge(manifest: Manifest, records: Iterable[SegmentRecord], memory: int) -> Need:
     sizes = [(record.live, live_bytes(record)) for record in records]
     count = sum(live for live, _ in sizes)
-    return Need(count, sum(size for _, size in sizes) + _spilled(manifest, count, memory))
+    size = sum(size for _, size in sizes) + _spilled(manifest, count, memory)
+    return Need(count, size, is_enough(memory, manifest.dim, count))
 
 
 def live_bytes(record: SegmentRecord) -> int:

@@ -2,8 +2,10 @@
 
 import os
 import pickle
+import re
 import resource
 import shutil
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -115,6 +117,28 @@ def test_the_space_check_counts_ids_and_metadata(tmp_path, monkeypatch):
             write()
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=1.2 * size))
     assert len(diskmips.build(tmp_path / "tight", **items)) == 2_000
+
+
+@pytest.mark.parametrize("dim", [4_096, 16_384])
+def test_too_little_memory_is_refused_with_the_least_that_would_do(index_path, dim):
+    vectors = np.broadcast_to(np.float32(1), (3_000, dim))
+    for source in (vectors, iter(np.split(vectors, 30))):
+        with pytest.raises(diskmips.InputError, match=r"memory is 16MiB.* at least \d+MiB"):
+            diskmips.build(index_path, source, memory="16MiB")
+    assert len(diskmips.build(index_path, vectors[:10], memory="16MiB")) == 10
+
+
+def test_the_least_memory_that_is_asked_for_does(index_path):
+    vectors = np.random.default_rng(0).random((2_100, 2_048), np.float32) - 0.5
+    with pytest.raises(diskmips.InputError) as caught:
+        diskmips.build(index_path, vectors, memory="16MiB")
+    least = int(re.search(r"at least (\d+)MiB", str(caught.value))[1]) << 20
+    tracemalloc.start()
+    try:
+        diskmips.build(index_path, vectors, memory=least)
+        assert 0.7 * least < tracemalloc.get_traced_memory()[1] <= least
+    finally:
+        tracemalloc.stop()
 
 
 def test_sealing_is_not_misled_by_a_stale_anchor(tmp_path, monkeypatch):
