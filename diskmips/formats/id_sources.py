@@ -25,7 +25,7 @@ from diskmips.formats.tables.table import Column, ColumnLayout, Encoded, Part, T
 from diskmips.formats.tables.values import column_ids, is_spelled
 from diskmips.formats.text.cell_types import spelled_ids
 from diskmips.items.batch import Ids, IdType
-from diskmips.items.ids import as_list, checked_ids, convert_ids, join_ids, spelled_type
+from diskmips.items.ids import checked_ids, convert_ids, join_ids, spelled_type
 from diskmips.items.packed_lists import PackedLists, Vocabulary
 from diskmips.items.vectors import Place, rows_of
 
@@ -44,7 +44,7 @@ def id_chunks(
         for layout, part, place in _parts(tables, request, 1 << 16):
             assert layout.id is not None
             column = layout.columns[layout.id]
-            values, _, lengths = _plain(part, layout, layout.id, place)
+            values, _, lengths, _ = _plain(part, layout, layout.id, place)
             if lengths is not None and (lengths != 1).any():
                 raise InputError(f"Expected one id in {place(int((lengths != 1).argmax()))}.")
             ids = column_ids(column, values, place, spell=convert and id_type == "str")
@@ -169,19 +169,16 @@ def _encoded(
     column = layout.columns[position]
     is_own = part.encoded is not None and not column.path and not column.constant
     found = part.encoded(position) if part.encoded and is_own else None
-    values, codes, lengths = found or _plain(part, layout, position, place)
+    values, codes, lengths, earlier = found or _plain(part, layout, position, place)
 
     def place_of_value(at: int) -> str:
-        at = at if codes is None else int((codes == at).argmax())
+        at = at if codes is None else int((codes == earlier + at).argmax())
         return place(at if lengths is None else int(np.searchsorted(lengths.cumsum(), at, "right")))
 
     ids = column_ids(column, values, place_of_value)
     if convert or is_spelled(column) or column.constant or not len(ids):
         ids = spelled_ids(ids, id_type, place_of_value)
-    ids = _of_type(ids, id_type, place_of_value)
-    if codes is not None and not isinstance(ids, list):
-        ids, codes = ids[codes], None
-    return Encoded(ids, codes, lengths)
+    return Encoded(_of_type(ids, id_type, place_of_value), codes, lengths, earlier)
 
 
 def _of_type(ids: Ids, id_type: IdType, place: Place) -> Ids:
@@ -200,7 +197,7 @@ def _from_bare_rows(
 ) -> tuple[Encoded | None, Encoded]:
     assert layout.id is not None
     width = _bare_width(layout.columns[layout.id])
-    values, _, lengths = _plain(part, layout, layout.id, place)
+    values, _, lengths, _ = _plain(part, layout, layout.id, place)
     assert lengths is not None
     if (lengths != width).any():
         row = int((lengths != width).argmax())
@@ -218,7 +215,8 @@ class _Packer:
         self._vocabulary = Vocabulary() if id_type == "str" else None
         self._places: defaultdict[Any, int] = defaultdict(count().__next__)
         self._rows = 0
-        self._owners: list[NDArray[np.int32]] = []
+        self._numbers: dict[str, NDArray[Any]] = {}
+        self._owners: list[NDArray[np.uint32]] = []
         self._values: list[NDArray[Any]] = []
 
     @property
@@ -228,22 +226,30 @@ class _Packer:
     def add(self, keys: Encoded | None, ids: Encoded) -> None:
         if keys is None:
             assert ids.lengths is not None
-            owners = np.arange(self._rows, self._rows + len(ids.lengths), dtype=np.int32)
+            owners = np.arange(self._rows, self._rows + len(ids.lengths), dtype=np.uint32)
             self._rows += len(owners)
         else:
-            names: Any = keys.values
-            codes: Any = keys.codes
-            if not isinstance(names, list):
-                names, codes = np.unique(names, return_inverse=True)
-            owners = np.fromiter(
-                map(self._places.__getitem__, as_list(names)), np.int32, len(names)
-            )
-            owners = owners if codes is None else owners[codes]
+            owners = self._decoded("keys", keys, self._places_of(keys.values))
         self._owners.append(owners if ids.lengths is None else np.repeat(owners, ids.lengths))
         values: Any = ids.values
         if self._vocabulary is not None:
             values = self._vocabulary.numbers(values).astype(np.uint32)
-        self._values.append(values if ids.codes is None else values[ids.codes])
+        self._values.append(self._decoded("ids", ids, values))
+
+    def _places_of(self, names: Any) -> NDArray[np.uint32]:
+        if not isinstance(names, list):
+            distinct, inverse = np.unique(names, return_inverse=True)
+            return self._places_of(distinct.tolist())[inverse]
+        return np.fromiter(map(self._places.__getitem__, names), np.uint32, len(names))
+
+    def _decoded(self, name: str, column: Encoded, numbers: NDArray[Any]) -> NDArray[Any]:
+        """The number of each entry, given that of each of the column's `values`."""
+        if column.codes is None:
+            return numbers
+        if column.earlier:
+            numbers = np.concatenate([self._numbers[name][: column.earlier], numbers])
+        self._numbers[name] = numbers
+        return numbers[column.codes]
 
     def packed(self, origin: str | None) -> PackedLists:
         owners, values = np.concatenate(self._owners), np.concatenate(self._values)
@@ -251,11 +257,12 @@ class _Packer:
         lengths = np.bincount(owners, minlength=len(self._places) or self._rows)
         if (owners[1:] < owners[:-1]).any():
             # One plain sort is many times faster than an argsort.
-            order = owners.astype(np.int64) << 32
-            order |= np.arange(len(order), dtype=np.uint32)
-            order.sort()
-            order &= 0xFFFFFFFF
-            values = values[order]
+            are_small = values.dtype == np.uint32
+            order = np.column_stack(
+                [values if are_small else np.arange(len(values), dtype="u4"), owners]
+            )
+            order.view("<u8").sort(axis=0)
+            values = order[:, 0].copy() if are_small else values[order[:, 0]]
         self._places.default_factory = None
         places = self._places or None
         return PackedLists(np.append(0, lengths.cumsum()), values, self._vocabulary, places, origin)

@@ -117,6 +117,3 @@ class ReadRequest:
     def batch_rows(self, dim: int) -> int:
         # The floor stands for a row's Python objects, which outweigh a very short vector.
         return max(1, self.batch_bytes // max(4 * dim, 128))
-
-
-Request = ReadRequest

@@ -336,6 +336,18 @@ def test_a_broken_pair_is_refused(tmp_path, text):
         read_lists(written(tmp_path / "a.csv", text))
 
 
+@pytest.mark.parametrize("kind", ["str", "category"])
+def test_pairs_over_several_row_groups(tmp_path, kind):
+    users, items = np.random.default_rng(0).integers(40, size=(2, 300)).astype(str)
+    frame = pd.DataFrame({"user": users, "item": items}).astype(kind)[:200]
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=30)
+    expected = {user: sorted(own) for user, own in frame.astype(str).groupby("user")["item"]}
+    assert read_lists(tmp_path / "a.parquet", "str", "str") == expected
+    assert read_lists(tmp_path / "a.parquet", "str") == {int(k): v for k, v in expected.items()}
+    frame[["item"]][:1].to_parquet(tmp_path / "b.parquet")
+    assert read_lists(tmp_path / "b.parquet", "str") == [items[0]]
+
+
 def test_a_guess_between_pairs_and_a_list_is_announced(tmp_path):
     with pytest.warns(InputWarning, match="pairs of a query in 'shelf'"):
         assert read_lists(written(tmp_path / "a.csv", "shelf,id\n1,12\n")) == {1: [12]}

@@ -43,18 +43,28 @@ def shell(*arguments: object) -> tuple[float, str]:
     return time.perf_counter() - start, report.decode()
 
 
-def write_job(folder: Path, name: str, users: np.ndarray, seen: np.ndarray) -> list[object]:
-    """The users, and the pairs in random order, as a log of events has them."""
+def write_job(folder: Path, users: np.ndarray, seen: np.ndarray) -> list[list[object]]:
+    """The files of two jobs: with the pairs grouped by user, and in random order as in a log."""
+    folder.mkdir(exist_ok=True)
     vectors = pa.FixedSizeListArray.from_arrays(users.ravel(), users.shape[1])
     table = pa.table({"user_id": named("user-", np.arange(len(users))), "embedding": vectors})
-    pq.write_table(table, folder / f"{name}.parquet")
-    order = np.random.default_rng(0).permutation(seen.size)
-    pairs = {
-        "user_id": named("user-", order // SEEN),
-        "item_id": named("item-", seen.ravel()[order]),
-    }
-    pq.write_table(pa.table(pairs), folder / f"{name}-seen.parquet")
-    return [folder / f"{name}.parquet", "--exclude", folder / f"{name}-seen.parquet"]
+    pq.write_table(table, folder / "users.parquet")
+    owners = np.arange(seen.size) // SEEN
+    pairs = pa.table({"user_id": named("user-", owners), "item_id": named("item-", seen.ravel())})
+    pq.write_table(pairs, folder / "grouped.parquet")
+    shuffled = pairs.take(np.random.default_rng(0).permutation(seen.size))
+    pq.write_table(shuffled, folder / "shuffled.parquet")
+    names = ("grouped.parquet", "shuffled.parquet")
+    return [[folder / "users.parquet", "--exclude", folder / name] for name in names]
+
+
+def check_hits(path: Path, expected: np.ndarray, seen: np.ndarray) -> None:
+    """The effort depends a little on the size of a batch, so a few hits may differ."""
+    written = pq.read_table(path, columns=["id"])["id"]
+    found = pc.utf8_slice_codeunits(written, len("item-")).cast(pa.int64()).to_numpy()
+    found = found.reshape(expected.shape)[::50, :, None]
+    if (found == seen[::50, None]).any() or (found == expected[::50, None]).any(2).mean() < 0.98:
+        sys.exit("The shell's hits are not those of the bare search.")
 
 
 def measure_speed(name: str, folder: Path, threads: int, runs: int, ks: list[int]) -> None:
@@ -68,25 +78,19 @@ def measure_speed(name: str, folder: Path, threads: int, runs: int, ks: list[int
     index = diskmips.build(folder / "strings", data.vectors, ids=ids, overwrite=True)
     # A user has seen two of their best items, and others at random.
     seen = np.hstack([bare.search(users, 2).ids, rng.integers(items, size=(USERS, SEEN - 2))])
-    job, tiny = write_job(folder, "all", users, seen), write_job(folder, "one", users[:1], seen[:1])
+    jobs = [write_job(folder / "one", users[:1], seen[:1])[0], *write_job(folder, users, seen)]
     for k in ks:
         options = ["-k", k, "--threads", threads, "-o", folder / "hits.parquet"]
         times = []
         for _ in range(runs):
             start = time.perf_counter()
             hits = bare.search(users, k, exclude=seen, threads=threads)
-            searched = time.perf_counter() - start
-            start_up = shell("query", index.path, *tiny, *options)[0]
-            times.append([searched, start_up, shell("query", index.path, *job, *options)[0]])
-        written = pq.read_table(folder / "hits.parquet", columns=["id"])["id"]
-        if not written.equals(pa.chunked_array([named("item-", hits.ids.ravel())])):
-            sys.exit("The shell's hits are not those of the bare search.")
-        searched, start_up, whole = np.median(times, axis=0)
-        print(
-            f"| {data.name} | {k} | {searched:.2f} | {start_up:.2f} | {whole:.2f} | "
-            f"{(whole - start_up) / searched:.2f} |",
-            flush=True,
-        )
+            times.append([time.perf_counter() - start])
+            times[-1] += [shell("query", index.path, *job, *options)[0] for job in jobs]
+        check_hits(folder / "hits.parquet", hits.ids, seen)
+        searched, start_up, *wholes = np.median(times, axis=0)
+        cells = [f"{x - start_up:.1f} ({(x - start_up) / searched:.2f}x)" for x in wholes]
+        print("", data.name, k, f"{searched:.1f}", f"{start_up:.1f}", *cells, "", sep=" | ", flush=True)
 
 
 def measure_exclusions(folder: Path, items: int) -> None:
@@ -94,7 +98,7 @@ def measure_exclusions(folder: Path, items: int) -> None:
     ids = named("i", np.arange(items)).to_pylist()
     index = diskmips.build(folder / "index", rng.normal(size=(items, 8)), ids=ids, overwrite=True)
     np.savez(folder / "q.npz", ids=[f"u{n}" for n in range(users)], v=rng.normal(size=(users, 8)))
-    for count in (PAIRS // 2, PAIRS):
+    for count in (PAIRS // 5, PAIRS):
         path = folder / "seen.csv"
         pairs = zip(*(rng.integers(n, size=count).tolist() for n in (users, items)), strict=True)
         with path.open("w") as file:
@@ -123,7 +127,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=CACHE) as folder:
         if options.measure == "speed":
             print(
-                "| set | k | bare search, s | start-up, s | shell, s | ratio |",
+                "| set | k | bare search, s | start-up, s | pairs grouped, s | pairs shuffled, s |",
                 "|---" * 6 + "|",
                 sep="\n",
             )

@@ -8,7 +8,7 @@ from typing import Any
 from diskmips.errors import import_extra
 from diskmips.formats.options import ReadRequest
 from diskmips.formats.streams import InputFile, reading
-from diskmips.formats.tables.arrow import FAULTS, batches_table, pa, stream_table
+from diskmips.formats.tables.arrow import FAULTS, batches_table, is_string, pa, stream_table
 from diskmips.formats.tables.table import SAMPLE_ROWS, Table
 
 
@@ -16,8 +16,11 @@ def read_parquet(file: InputFile, request: ReadRequest) -> Table:
     parquet = import_extra("pyarrow.parquet", "arrow", "Reading Parquet")
     with reading(file.origin, *FAULTS):
         source = file.seekable()
+        # Ids in pairs repeat, and the file has mostly numbered them already.
+        fields = parquet.read_schema(source) if request.role == "lists" else []
         opened = parquet.ParquetFile(
             source,
+            read_dictionary=[field.name for field in fields if is_string(field.type)] or None,
             pre_buffer=False,
             # With this, a row group is read page by page however large.
             buffer_size=64 << 10 if isinstance(source, str) else 512 << 10,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -31,6 +32,7 @@ from diskmips.items.vectors import Place, check_shape, missing_vector, wrong_len
 pa = import_extra("pyarrow", "arrow", "Reading or writing Parquet, Arrow or Polars data")
 
 FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError, IndexError)
+_KNOWN_STRINGS = 1 << 20
 _SPARK_VECTOR_FIELDS = ["type", "size", "indices", "values"]
 
 
@@ -91,6 +93,8 @@ def batches_table(
         facts = {"is_index": bool(name), "is_implicit": not name}
         columns.append(describe_column(name, np.array(labels[:SAMPLE_ROWS], np.int64), **facts))
 
+    encoders: dict[int, _Encoder] = defaultdict(_Encoder)
+
     def part(batch: Any, first_row: int, layout: ColumnLayout) -> Part:
         def array(n: int) -> Any:
             return batch.column(n if batch.num_columns == len(schema) else schema.names[n])
@@ -113,7 +117,9 @@ def batches_table(
             return packed_vectors(values, origin, place)
 
         def encoded(n: int) -> Encoded | None:
-            return _encoded(array(n)) if n < len(schema) else None
+            # A dictionary may have entries that no row uses, so a plain list can't be read off it.
+            is_pairs = layout.query is not None and n < len(schema)
+            return encoders[n].encoded(array(n)) if is_pairs else None
 
         return Part(len(batch), column, vectors=vectors, encoded=encoded)
 
@@ -186,20 +192,35 @@ def _describe(field: Any, sample: Any, index: list[Any]) -> Column:
     return replace(column, kind="float") if is_float else column
 
 
-def _encoded(array: Any) -> Encoded | None:
-    """Ids, or lists of them, with a Python string only for each distinct one."""
-    lengths = None
-    if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
-        lengths, array = array.value_lengths().fill_null(0).to_numpy(), array.flatten()
-    if array.null_count:
-        return None
-    if pa.types.is_integer(array.type):
-        return Encoded(array.to_numpy(), None, lengths)
-    if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
-        array = array.dictionary_encode()
-        strings = array.dictionary.to_numpy(zero_copy_only=False).tolist()
-        return Encoded(strings, array.indices.to_numpy(), lengths)
-    return None
+class _Encoder:
+    """A column of ids, or of lists of them, with a Python string only for each one that is new."""
+
+    def __init__(self) -> None:
+        self._known = pa.array([], pa.large_string())
+
+    def encoded(self, array: Any) -> Encoded | None:
+        lengths = None
+        if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
+            lengths, array = array.value_lengths().fill_null(0).to_numpy(), array.flatten()
+        if pa.types.is_integer(array.type) and not array.null_count:
+            return Encoded(array.to_numpy(), None, lengths)
+        if is_string(array.type):
+            array = array.dictionary_encode()
+        is_strings = pa.types.is_dictionary(array.type) and is_string(array.type.value_type)
+        if not is_strings or array.null_count or array.dictionary.null_count:
+            self._known = self._known[:0]
+            return None
+        earlier = len(self._known) if len(self._known) < _KNOWN_STRINGS else 0
+        own = array.dictionary.cast(pa.large_string())
+        joined = pa.concat_arrays([self._known[:earlier], own]).dictionary_encode()
+        self._known = joined.dictionary
+        codes = joined.indices[earlier:].take(array.indices).to_numpy()
+        strings = self._known[earlier:].to_numpy(zero_copy_only=False).tolist()
+        return Encoded(strings, codes, lengths, earlier)
+
+
+def is_string(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def vector_values(array: Any, origin: str, place: Place) -> Values:

@@ -61,6 +61,8 @@ class Encoded(NamedTuple):
     values: Values
     codes: NDArray[np.integer] | None = None
     lengths: NDArray[np.integer] | None = None
+    earlier: int = 0
+    """The codes below this stand for the values of the parts before, which are not repeated."""
 
 
 @dataclass(frozen=True)
