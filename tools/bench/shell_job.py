@@ -90,7 +90,17 @@ def measure_speed(name: str, folder: Path, threads: int, runs: int, ks: list[int
         check_hits(folder / "hits.parquet", hits.ids, seen)
         searched, start_up, *wholes = np.median(times, axis=0)
         cells = [f"{x - start_up:.1f} ({(x - start_up) / searched:.2f}x)" for x in wholes]
-        print("", data.name, k, f"{searched:.1f}", f"{start_up:.1f}", *cells, "", sep=" | ", flush=True)
+        print(
+            "",
+            data.name,
+            k,
+            f"{searched:.1f}",
+            f"{start_up:.1f}",
+            *cells,
+            "",
+            sep=" | ",
+            flush=True,
+        )
 
 
 def measure_exclusions(folder: Path, items: int) -> None:
