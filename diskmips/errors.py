@@ -30,6 +30,10 @@ class UnknownIdError(DiskMipsError, KeyError):
         return Exception.__str__(self)
 
 
+class NoSuchQueryError(DiskMipsError, IndexError):
+    """A place beyond the end of a batch of hits."""
+
+
 class SourceNotFoundError(DiskMipsError, FileNotFoundError):
     """An input file or folder that does not exist."""
 

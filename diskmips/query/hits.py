@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from diskmips.errors import DiskMipsError, InputTypeError, import_extra
+from diskmips.errors import InputTypeError, NoSuchQueryError, import_extra
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array
-
-
-class NoSuchQueryError(DiskMipsError, IndexError):
-    """A place beyond the end of a batch."""
 
 
 class Hits:
@@ -22,8 +18,8 @@ class Hits:
     (queries, k): row i has `counts[i]` real hits, and its spare slots hold score -inf and id -1,
     or None where ids are strings. Scores are float64 inner products, in descending order.
 
-    `query_ids` names the queries of a batch from `search_batches`: their own ids where the source
-    has them, else their row numbers in it.
+    `query_ids` names the queries of a batch from `search_batches` or `similar`: their own ids
+    where they have them, else their row numbers. `search` sets it for a table that has ids.
     """
 
     __slots__ = ("_stats", "ids", "query_ids", "scores")

@@ -25,7 +25,7 @@ _LOOKS = {
 }
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+(Z|\+00:00)?)?)?")
 _UNSIGNED = re.compile(r"(\d+)(\.\d+)?")
-_REMEDY = "Store the column as {0}s, in a new build or with update"
+_REMEDY = "Store the column as {0}s, in a new build or by an update from Python or Parquet"
 
 
 def _looks_like(text: str) -> str | None:
