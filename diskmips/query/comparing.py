@@ -23,8 +23,9 @@ from diskmips.query.condition_tree import (
 from diskmips.storage.metadata import Layer, Metadata
 from diskmips.storage.metadata_values import NUMBERS, Cells, Kind, cell_of
 
-Judge = Callable[[Metadata, int, int], Array]
+Scan = Callable[[int, int], Array]
 """Says, for each ordinal from a start to a stop, whether its item meets a condition."""
+Judge = Callable[[Metadata], Scan]
 
 _ORDERS: dict[str, Callable[[Any, Any], Any]] = dict(
     zip(ORDERINGS, (operator.lt, operator.le, operator.gt, operator.ge), strict=True)
@@ -40,19 +41,28 @@ def judge_of(condition: Condition) -> Judge:
     if isinstance(condition, Comparison):
         return _Comparer(condition)
     if isinstance(condition, Not):
-        inner = judge_of(condition.part)
-        return lambda metadata, start, stop: ~inner(metadata, start, stop)
+        return functools.partial(_negated, judge_of(condition.part))
     assert isinstance(condition, AllOf | AnyOf)
-    judges, needs_all = list(map(judge_of, condition.parts)), isinstance(condition, AllOf)
+    judges = list(map(judge_of, condition.parts))
+    return functools.partial(_joined, judges, isinstance(condition, AllOf))
+
+
+def _negated(judge: Judge, metadata: Metadata) -> Scan:
+    inner = judge(metadata)
+    return lambda start, stop: ~inner(start, stop)
+
+
+def _joined(judges: list[Judge], needs_all: bool, metadata: Metadata) -> Scan:
+    parts = [judge(metadata) for judge in judges]
     join = np.logical_and if needs_all else np.logical_or
 
-    def judge(metadata: Metadata, start: int, stop: int) -> Array:
+    def scan(start: int, stop: int) -> Array:
         verdicts = np.full(stop - start, needs_all)
-        for part in judges:
-            join(verdicts, part(metadata, start, stop), out=verdicts)
+        for part in parts:
+            join(verdicts, part(start, stop), out=verdicts)
         return verdicts
 
-    return judge
+    return scan
 
 
 def _as_float32(number: Any) -> float | None:
@@ -122,8 +132,8 @@ class _Comparer:
         self._known_texts: tuple[Array, Array] | None = None
         self._crowded_out: dict[int, bool] = {}
 
-    def __call__(self, metadata: Metadata, start: int, stop: int) -> Array:
-        return metadata.scan(self._field.column, start, stop, self._in_layer)
+    def __call__(self, metadata: Metadata) -> Scan:
+        return metadata.scanner(self._field.column, self._in_layer)
 
     def _in_layer(self, layer: Layer, start: int, stop: int) -> Array:
         if self._operator == "contains":

@@ -11,6 +11,7 @@ from diskmips.kernels.interface import Array
 from diskmips.query.comparing import Judge, judge_of
 from diskmips.query.condition_tree import AllOf, Condition
 from diskmips.storage.deletions import blank_bitmap, set_bits
+from diskmips.storage.metadata import SCANNED_AT_ONCE
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 
@@ -18,8 +19,6 @@ Selection = list[Array | None]
 """For each segment, a bit a row, or None where all of its rows qualify."""
 
 _PIECE = 1 << 20
-# Few enough that the cells stay in the cache from one step of a comparison to the next.
-JUDGED_AT_ONCE = 1 << 16
 
 
 def select_rows(
@@ -62,9 +61,9 @@ def _bitmaps(snapshot: Snapshot, ids: Ids) -> dict[Segment, Array]:
 
 def _verdicts(segment: Segment, judge: Judge) -> Iterator[tuple[int, Array]]:
     """The first ordinal of each piece of a segment, and a flag for each of its items."""
-    count = segment.record.count
-    for start in range(0, count, JUDGED_AT_ONCE):
-        yield start, judge(segment.metadata, start, min(start + JUDGED_AT_ONCE, count))
+    count, scan = segment.record.count, judge(segment.metadata)
+    for start in range(0, count, SCANNED_AT_ONCE):
+        yield start, scan(start, min(start + SCANNED_AT_ONCE, count))
 
 
 def _meeting(segment: Segment, judge: Judge) -> Array:

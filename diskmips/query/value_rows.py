@@ -12,9 +12,9 @@ import numpy as np
 from diskmips.kernels.interface import Array
 from diskmips.query.comparing import ValueSet, equal_cells
 from diskmips.query.condition_tree import Operand
-from diskmips.query.selection import JUDGED_AT_ONCE, Selection
+from diskmips.query.selection import Selection
 from diskmips.storage.deletions import bits_at, blank_bitmap, set_bits
-from diskmips.storage.metadata import Layer
+from diskmips.storage.metadata import SCANNED_AT_ONCE, Layer
 from diskmips.storage.metadata_fields import Field
 from diskmips.storage.metadata_values import Cells, Kind
 from diskmips.storage.segment import Segment
@@ -61,11 +61,12 @@ class ValueRows:
             return keys_of(layer.cells(self._field, start, stop))
 
         count, rows, places = segment.record.count, [], []
+        scan = segment.metadata.scanner(self._field.column, keys_in)
         # Narrow integers sort in linear time.
         narrow = np.min_scalar_type(len(self._keys))
-        for start in range(0, count, JUDGED_AT_ONCE):
-            stop = min(start + JUDGED_AT_ONCE, count)
-            keys = segment.metadata.scan(self._field.column, start, stop, keys_in)
+        for start in range(0, count, SCANNED_AT_ONCE):
+            stop = min(start + SCANNED_AT_ONCE, count)
+            keys = scan(start, stop)
             flags = self._set.holds(keys)
             own, keys = segment.rows_among(start, flags), keys[flags]
             kept = slice(None) if selected is None else bits_at(selected, own)

@@ -115,8 +115,9 @@ def _sampled_texts(segment: Segment, field: Field) -> Iterable[str]:
         return layer.cells(field, start, stop).kinds == Kind.STRING.value
 
     count, metadata = segment.record.count, segment.metadata
+    scan = metadata.scanner(field.column, is_text)
     for start in range(0, count, _PIECE):
-        flags = metadata.scan(field.column, start, min(start + _PIECE, count), is_text)
+        flags = scan(start, min(start + _PIECE, count))
         ordinals = start + np.flatnonzero(flags)
         if segment.record.deleted:
             ordinals = ordinals[~segment.deletions.contains(segment.rows_among(start, flags))]

@@ -31,6 +31,8 @@ from diskmips.storage.metadata_values import (
 )
 from diskmips.storage.metadata_writer import layer_suffix
 
+# Few enough that the cells stay in the cache from one step of a comparison to the next.
+SCANNED_AT_ONCE = 1 << 16
 _DECODED_BYTES = 4 << 20
 _KEPT_FIELDS = 8
 # As int64, the bits of the floats that an integer from 2**63 up can round to.
@@ -221,18 +223,30 @@ class Metadata:
     def _updates(self, column: str) -> Iterator[Layer]:
         return (layer for layer in self.layers[1:] if column in layer.columns)
 
-    def scan(
-        self, column: str, start: int, stop: int, judge: Callable[[Layer, int, int], Array]
-    ) -> Array:
-        """For those ordinals, what `judge` says of each item in the layer that has its column."""
-        verdicts = judge(self.layers[0], start, stop)
+    def scanner(
+        self, column: str, judge: Callable[[Layer, int, int], Array]
+    ) -> Callable[[int, int], Array]:
+        """A function from a run of ordinals to what `judge` says of each of those items, in the
+        layer that has its value of the column. The updates are judged here, once."""
+        overrides = []
         for layer in self._updates(column):
-            first, last = layer.ordinals.searchsorted(np.array([start, stop], np.uint32)).tolist()
-            if first < last:
-                changed = layer.cells(Field(column), first, last).kinds != Kind.MISSING.value
-                ordinals = layer.ordinals[first:last][changed]
-                verdicts[ordinals - start] = judge(layer, first, last)[changed]
-        return verdicts
+            ordinals, verdicts = [], []
+            for start in range(0, layer.count, SCANNED_AT_ONCE):
+                stop = min(start + SCANNED_AT_ONCE, layer.count)
+                changed = layer.cells(Field(column), start, stop).kinds != Kind.MISSING.value
+                kept = slice(None) if changed.all() else changed
+                ordinals.append(layer.ordinals[start:stop][kept])
+                verdicts.append(judge(layer, start, stop)[kept])
+            overrides.append((np.concatenate(ordinals), np.concatenate(verdicts)))
+
+        def scan(start: int, stop: int) -> Array:
+            result = judge(self.layers[0], start, stop)
+            for changed, later in overrides:
+                own = slice(*changed.searchsorted(np.array([start, stop], np.uint32)))
+                result[changed[own].astype(np.intp) - start] = later[own]
+            return result
+
+        return scan
 
     def cells_at(self, field: Field, ordinals: Array) -> Cells:
         cells = self.layers[0].cells_at(field, ordinals)

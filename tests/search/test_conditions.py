@@ -14,15 +14,15 @@ import diskmips
 from diskmips import ConditionWarning, InputError, InputTypeError
 from diskmips.query import selection
 from diskmips.query.condition_text import MAX_CONDITION_LENGTH
-from diskmips.storage import metadata_fields, metadata_writer
+from diskmips.storage import metadata, metadata_fields, metadata_writer
 from diskmips.storage.metadata_values import Kind, cells_of
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "format-1"
 
 
-def indexed(path, metadata):
-    count = len(next(iter(metadata.values())) if isinstance(metadata, dict) else metadata)
-    return diskmips.build(path, np.arange(count)[:, None], metadata=metadata)
+def indexed(path, given):
+    count = len(next(iter(given.values())) if isinstance(given, dict) else given)
+    return diskmips.build(path, np.arange(count)[:, None], metadata=given)
 
 
 @pytest.fixture
@@ -43,7 +43,8 @@ def as_format_1(monkeypatch):
 @pytest.mark.filterwarnings("error::diskmips.ConditionWarning")
 @pytest.mark.parametrize("old", [False, True], ids=["format 2", "format 1"])
 def test_random_trees_agree_with_plain_python(index_path, monkeypatch, request, old):
-    monkeypatch.setattr(selection, "JUDGED_AT_ONCE", 96)
+    for module in (selection, metadata):
+        monkeypatch.setattr(module, "SCANNED_AT_ONCE", 96)
     if old:
         request.getfixturevalue("as_format_1")
     rng = random.Random(old)
