@@ -26,6 +26,8 @@ def changes_beside(
     known = as_ids(ids, id_type)
     if isinstance(metadata, Mapping) and (is_one_id(ids) or all(map(is_one_id, metadata.values()))):
         metadata = itertools.repeat(metadata, len(known))
+    elif isinstance(ids, set | frozenset) and len(ids) > 1:
+        raise InputTypeError("A set has no order to pair its ids with their values. Give a list.")
     elif isinstance(metadata, Mapping):
         metadata = {name: _column(name, values, known) for name, values in metadata.items()}
     pieces = ((at, known[at : at + _BATCH_ROWS]) for at in range(0, len(known), _BATCH_ROWS))

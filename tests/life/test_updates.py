@@ -66,6 +66,7 @@ def test_a_dotted_key_changes_a_nested_one(index):
         (["a"], {"tags": ["x", "y"]}, InputError, "a list of its own"),
         (["b", "a"], {"price": [5, {1}]}, InputError, "row 1 of the update: it holds a set"),
         (["b"], {"info.year": 5}, InputError, "other than a map"),
+        ({"a", "b"}, {"price": [5, 6]}, InputError, "no order"),
         ([1, 2], None, InputError, "metadata="),
         (pd.DataFrame({"id": ["a"]}), None, InputError, "only ids"),
         (pd.DataFrame({"id": ["a"], "vector": [[1.0, 2, 3]]}), None, InputError, "upsert"),
