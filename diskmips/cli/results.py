@@ -55,7 +55,7 @@ class Destination:
                 for own in answers:
                     batch = Results.without_padding(own.query_ids, own.counts, own.ids, own.scores)
                     yield _with_metadata(batch, index) if self.metadata else batch
-                    queries, hits = queries + len(own), hits + len(batch.ids)
+                    queries, hits = queries + len(own), hits + len(batch.scores)
                     advance(len(own))
 
             if self.file is None:
