@@ -44,8 +44,6 @@ class Queries(NamedTuple):
     metadata: Sequence[dict[str, Any]] | None = None
     own_labels: Array | None = None
     """For queries that are stored items, which must not find themselves."""
-    order: Array | None = None
-    """An order of searching that brings similar queries together."""
 
 
 class Filters:
@@ -75,7 +73,7 @@ class Filters:
             self._listed = select_rows(snapshot, (), allowed, masked)
         self.scope = scopes.meeting(self._conditions.shared).within(self._listed)
         """What holds for every query."""
-        self.are_plain = not (self._conditions.vary or self._allowed or self._grouping or of_items)
+        self.are_plain = not (self._conditions.vary or self._allowed or self._grouping)
         """Whether `scope` and `exclusions` say it all."""
 
     def check_count(self, queries: int, *, complete: bool) -> None:
@@ -102,13 +100,13 @@ class Filters:
 
     def lots(self, queries: Queries) -> Iterator[tuple[Scope, Array]]:
         """Each scope that the conditions give, with the places of its queries."""
-        order = np.arange(len(queries.vectors)) if queries.order is None else queries.order
+        count = len(queries.vectors)
         if not self._conditions.vary:
-            yield self.scope, order
+            yield self.scope, np.arange(count)
             return
         if queries.start is None:
-            self._conditions.check_count(len(order), complete=True)
-        places = self._conditions.lots(queries.start or 0, order, queries.metadata)
+            self._conditions.check_count(count, complete=True)
+        places = self._conditions.lots(queries.start or 0, count, queries.metadata)
         for conditions, scope in self._scopes.each_meeting(places):
             yield scope.within(self._listed), places[conditions]
 

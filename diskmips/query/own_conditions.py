@@ -75,13 +75,13 @@ class OwnConditions:
             check_condition_count(len(self._listed), queries, complete=complete)
 
     def lots(
-        self, start: int, order: Array, metadata: Sequence[dict[str, Any]] | None
+        self, start: int, count: int, metadata: Sequence[dict[str, Any]] | None
     ) -> dict[Conditions, Array]:
         """The places of the queries that have each condition. The first query is number `start`."""
         lots: dict[Conditions, list[int]] = defaultdict(list)
         if len(self._parsed) > _REMEMBERED:
             self._parsed = {}
-        for place in order.tolist():
+        for place in range(count):
             try:
                 own = self.shared if self._listed is None else self._given(start + place)
                 for name in self._tests:

@@ -16,8 +16,7 @@ from diskmips.query.selection import matching_items
 from diskmips.storage.metadata_fields import Field, flatten, values_in
 from diskmips.storage.snapshot import Located, Snapshot
 
-# The more items a run has, the more alike are those that are searched together.
-_RUN_BYTES = 64 << 20
+_RUN_BYTES = 16 << 20
 
 
 def item_queries(
@@ -27,21 +26,17 @@ def item_queries(
     size, start = max(1, min(most, _RUN_BYTES // (4 * snapshot.manifest.dim))), 0
     for names, located in _all(snapshot, size) if ids is None else _some(snapshot, ids, size):
         vectors = np.empty((len(names), snapshot.manifest.dim), np.float32)
-        own_labels, addresses = np.empty((2, len(names)), np.int64)
+        own_labels = np.empty(len(names), np.int64)
         metadata: list[dict[str, Any]] = [{} for _ in range(len(names) * bool(match))]
-        for number, (segment, places, ordinals, rows) in enumerate(located):
-            vectors[places], own_labels[places] = (
-                segment.vectors_at(rows),
-                labels.at(segment, ordinals),
-            )
-            addresses[places] = number << 32 | rows
+        for segment, places, ordinals, rows in located:
+            vectors[places] = segment.vectors_at(rows)
+            own_labels[places] = labels.at(segment, ordinals)
             stored = segment.metadata_at(ordinals) if match else []
             for name in match:
                 values = _values(stored, name, snapshot)
                 for place, value in zip(places.tolist(), values, strict=True):
                     metadata[place][name] = value
-        # Items of one bucket want the same buckets, so each is read for many queries at once.
-        yield Queries(vectors, start, names, metadata, own_labels, np.argsort(addresses))
+        yield Queries(vectors, start, names, metadata, own_labels)
         start += len(names)
 
 

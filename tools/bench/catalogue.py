@@ -169,33 +169,31 @@ def tenants(path: Path, catalogue: Catalogue, release: str | None) -> list[Row]:
 
 
 def similar(index: diskmips.Index, catalogue: Catalogue) -> list[Row]:
-    """Beside a batch of the set's own queries, and one of items that leave themselves out."""
-    ids = np.random.default_rng(2).choice(len(index), 5 * QUERY_COUNT, replace=False)
-    items, search, found = catalogue.vectors[ids], partial(index.search, threads=1), {}
-
-    def everything() -> None:
-        found["all"] = np.vstack([hits.scores for hits in index.similar(threads=1)])
-
-    counts = {
-        "similar, all items": len(index),
-        "search, items": len(ids),
-        "search, queries": QUERY_COUNT,
+    """Beside one batch of the same items, already in memory, and one of the set's own queries."""
+    search, found = partial(index.search, threads=1), {}
+    items, itself = catalogue.vectors, np.arange(len(index))[:, None]
+    step = len(items) // QUERY_COUNT + 1
+    jobs = {
+        "similar, all items": lambda: np.vstack([x.scores for x in index.similar(threads=1)])[
+            ::step
+        ],
+        "search, all items": lambda: search(items, exclude=itself).scores[::step],
+        "search, the set's queries": lambda: search(catalogue.queries).scores,
     }
-    jobs = (
-        everything,
-        partial(search, items, exclude=ids[:, None]),
-        partial(search, catalogue.queries),
-    )
-    seconds = take_turns(dict(zip(counts, jobs, strict=True)))
-    kth = index.search(items, exclude=ids[:, None], exact=True).scores[:, -1:] - 1e-9
-    recall = [
-        np.mean(found["all"][ids] >= kth),
-        np.mean(jobs[1]().scores >= kth),
-        np.mean(jobs[2]().scores >= search(catalogue.queries, exact=True).scores[:, -1:] - 1e-9),
-    ]
+    turns: dict[str, list[float]] = {name: [] for name in jobs}
+    for name in 3 * [*jobs]:
+        turns[name].append(seconds_of(lambda name=name: found.update({name: jobs[name]()})))
+    of_items = search(items[::step], exclude=itself[::step], exact=True).scores[:, -1:]
+    of_queries = search(catalogue.queries, exact=True).scores[:, -1:]
     return [
-        {"search": name, "queries/s": count / seconds[name], "recall": float(own)}
-        for (name, count), own in zip(counts.items(), recall, strict=True)
+        {"search": name, "queries/s": count / float(np.median(turns[name]))}
+        | {"recall": float(np.mean(found[name] >= last - 1e-9))}
+        for name, count, last in zip(
+            jobs,
+            (len(items), len(items), len(catalogue.queries)),
+            (of_items, of_items, of_queries),
+            strict=True,
+        )
     ]
 
 
