@@ -49,6 +49,12 @@ def can_pool(recall: float, different: float) -> bool:
     return different >= _FEWEST_POOLED and different * (1 - recall) >= _POOL_MISSES
 
 
+def sampled(recall: float, k: int, count: int) -> Array:
+    """The places of the queries that a pool's judgement looks at."""
+    share = max(256, 80 / (1 - recall) / math.sqrt(k)) / count
+    return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
+
+
 def pool_start(budget: int) -> int:
     return budget // 2 + 1
 

@@ -159,7 +159,9 @@ def _nth_highest(values: Array, n: int) -> float:
 
 def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> None:
     assert plan.budgets is not None and plan.slopes is not None
-    count, k, totals = len(streams), streams[0].top.k, streams[0].totals
+    k, totals = streams[0].top.k, streams[0].totals
+    sample = [streams[place] for place in judge.sampled(plan.recall, k, len(streams))]
+    count, different = len(sample), min(different, len(sample))
     sizes = [len(order.ends) for order in streams[0].orders]
     budgets = [
         judge.pool_start(budget) if budget <= total else budget
@@ -170,7 +172,7 @@ def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> Non
             if not stream.top.unsettled:
                 stream.advance(list(budgets))
         estimates = []
-        for group, sums in enumerate(np.sum([stream.tallies() for stream in streams], axis=0)):
+        for group, sums in enumerate(np.sum([stream.tallies() for stream in sample], axis=0)):
             tally = judge.Tally(*sums.tolist())
             read = 1 if budgets[group] >= totals[group] else tally.buckets / count / sizes[group]
             slope = plan.slopes[group]
@@ -179,7 +181,7 @@ def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> Non
             )
         if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=True):
             return
-        if sum(stream.gives_up(budgets) for stream in streams) == count:
+        if sum(stream.gives_up(budgets) for stream in streams) == len(streams):
             return
 
 

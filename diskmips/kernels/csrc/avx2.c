@@ -48,7 +48,8 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
     (void)count;
     for (size_t start = 0; start < width; start += 32) {
         __m256i narrow[QUERY_TILE][2] = {{{0}}};
-        for (size_t i = start; i < least(start + 32, width); i += 8) {
+        UNROLL for (size_t i = start; i < start + 32; i += 8) {
+            if (i == width) break;
             __builtin_prefetch(ahead + i * 8, 0, 2);
             __m256i codes[2] = {load_32_bytes(block + i * 8), load_32_bytes(block + i * 8 + 32)};
             UNROLL for (int part = 0; part < 2; part++) {

@@ -114,7 +114,7 @@ static bool probe_bucket(Walk *walk, size_t index, const Bucket *bucket, bool re
 static Estimate estimate_walk(Walk *walk) {
     const Search *search = walk->search;
     size_t count = walk->buckets, witnesses = search->witnesses, above = 0, late = 0;
-    float last = count < witnesses ? -INFINITY : nth_highest(search->view->kernel, walk->peaks, count, witnesses);
+    float last = count < witnesses ? -INFINITY : nth_highest(search->view->kernel, walk->peaks, count, witnesses, 0);
     size_t first_tie = SIZE_MAX, ties = 0;
     for (size_t i = 0; i < count; i++) {
         above += walk->peaks[i] > last;

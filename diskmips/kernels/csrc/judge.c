@@ -32,6 +32,8 @@ bool can_pool(const Search *search, double different) {
     return different >= FEWEST_POOLED && different * (1 - search->recall) >= POOL_MISSES;
 }
 
+double sample_wanted(const Search *search) { return fmax(256, 80 / (1 - search->recall) / sqrt((double)search->k)); }
+
 int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 2) + 1; }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */

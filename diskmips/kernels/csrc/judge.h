@@ -31,6 +31,8 @@ typedef struct {
 /* How many different queries these amount to. Repeats of one query are no more evidence than it. */
 double different_queries(const float *queries, size_t count, size_t dim);
 bool can_pool(const Search *search, double different);
+/* How many of a pool's queries are enough to look at. */
+double sample_wanted(const Search *search);
 int64_t pool_start(int64_t budget);
 
 /* `read` is the share of the buckets that a query has read. */

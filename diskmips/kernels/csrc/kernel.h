@@ -87,15 +87,17 @@ typedef struct {
     size_t screen_queries;
     /* The counts of the next four are multiples of BLOCK. */
     void (*fold_maxima)(const float *values, size_t count, float *maxima, size_t slots);
-    /* The largest value t such that the values >= t weigh `target` or more; NULL weighs 1 each. */
-    float (*weighted_cut)(const float *values, const float *weights, size_t count, float target);
+    /* A value that `wanted` of them reach, and unless they tie at most `spare` more. With no spare it
+       is one of them. Minus infinity marks an unused place; if too few are used, gives the least. */
+    float (*cut_at)(const float *values, size_t count, size_t wanted, size_t spare);
     size_t (*find_at_least)(const float *values, size_t count, float cut, uint32_t *found);
     size_t (*argmax)(const float *values, size_t count);
     /* The highest of the values whose bits are set; `count` is rounded up to blocks. */
-    float (*highest_of)(const float *values, const uint16_t *bits, size_t count);
+    float (*highest_of)(const float *values, const uint64_t *bits, size_t count);
     /* The highest value less its bias, among the values below `cut`. */
     float (*highest_below)(const float *values, const float *biases, size_t count, float cut);
-    /* For each value, how many are higher. Both arrays are padded to whole blocks. */
+    /* These two compare every value with every other. Their arrays are padded to whole blocks. */
+    float (*nth_of_few)(const float *values, size_t count, size_t wanted);
     void (*count_higher)(const float *values, size_t count, uint32_t *higher);
     /* Counts differing hashes of 1 or 4 bits; returns the smallest count. */
     unsigned (*hamming)(const uint64_t *codes, size_t count, size_t words, const uint64_t *query,

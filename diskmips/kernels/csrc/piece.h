@@ -8,13 +8,14 @@
 #include "shortlist.h"
 
 /* The parts of a piece's scratch. */
-enum { LISTS, HEAPS, LOWERS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS, ESTIMATES, LISTING,
+enum { LISTS, HEAPS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS, ESTIMATES, LISTING,
        VISITS, SORTED, STARTS, TALLIES, JUDGED, PENDING };
 
 /* The queries that are judged together, if they are enough. It does not depend on the threads. */
 typedef struct {
     size_t first, count;
-    double different;
+    double different, sampled_share;
+    size_t sampled;
     int64_t *budgets;
     bool shares_evidence, settled;
 } Pool;
@@ -41,6 +42,11 @@ typedef struct {
 INLINE Stream *stream_at(const Piece *piece, size_t query, size_t segment) {
     size_t groups = piece->search->budget_count;
     return piece->streams + query * groups + (groups > 1 ? segment : 0);
+}
+
+/* The golden ratio spreads the sample evenly, and keeps it out of step with any pattern in the batch. */
+INLINE bool is_sampled(const Pool *pool, size_t place) {
+    return (uint32_t)(place * 2654435769u) < pool->sampled_share * 0x1p32;
 }
 
 INLINE bool judges_alone(const Piece *piece) { return piece->search->recall && !piece->pool->shares_evidence; }

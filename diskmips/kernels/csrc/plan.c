@@ -62,11 +62,11 @@ static size_t gather(const Kernel *kernel, const float *estimates, size_t slots,
     float bar = -FLT_MAX;
     if (2 * folded <= slots) {
         kernel->fold_maxima(estimates, slots, maxima, folded);
-        bar = kernel->weighted_cut(maxima, NULL, folded, (float)wanted);
-    } else if (2 * wanted <= slots) {
-        bar = kernel->weighted_cut(estimates, NULL, slots, (float)wanted);
+        bar = kernel->cut_at(maxima, folded, wanted, wanted / 8 + 1);
+    } else if (wanted < slots) {
+        bar = kernel->cut_at(estimates, slots, wanted, wanted / 8 + 1);
     }
-    return kernel->find_at_least(estimates, slots, bar, found);
+    return kernel->find_at_least(estimates, slots, bar > -FLT_MAX ? bar : -FLT_MAX, found);
 }
 
 void list_buckets(const View *view, Group group, const float *estimates, int64_t budget, size_t wanted,

@@ -35,6 +35,7 @@ typedef struct {
     const float *steps, *spreads, *lengths, *centre;
     double scale, optimism;
     size_t first_slot, live_buckets, live_items;
+    _Atomic float usual_bucket; /* qualifying items in the buckets that queries lately took; it steers only the speed */
     float unit; /* from this segment's scale to the view's */
 
     /* hashed */

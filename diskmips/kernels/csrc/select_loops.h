@@ -8,34 +8,62 @@ TARGET static void fold_maxima(const float *values, size_t count, float *maxima,
     }
 }
 
-/* Bisects between two of the values, and snaps each new end to a value, so that it ends exactly.
-   Minus infinity marks an unused slot. If the rest weigh too little, returns the least of them. */
-TARGET static float weighted_cut(const float *values, const float *weights, size_t count,
-                                 float target) {
-    const Floats none = splat(-INFINITY);
-    Floats most = none, negated_least = none;
+TARGET INLINE size_t count_at_least(const float *values, size_t count, float cut) {
+    Ints even = {0}, odd = {0};
+    size_t i = 0;
+    for (; i + 2 * LANES <= count; i += 2 * LANES)
+        even -= FLOATS(values + i) >= splat(cut), odd -= FLOATS(values + i + LANES) >= splat(cut);
+    if (i < count) even -= FLOATS(values + i) >= splat(cut);
+    return (size_t)lane_sum(CONVERT(even + odd, Floats));
+}
+
+/* Moves both ends inwards, each to the nearest value. */
+TARGET INLINE void snap(const float *values, size_t count, float *low, float *high) {
+    Floats none = splat(-INFINITY), most = none, negated_least = none;
     for (size_t i = 0; i < count; i += LANES) {
         Floats v = FLOATS(values + i);
-        most = larger(v, most);
-        negated_least = larger(pick(v > none, -v, none), negated_least);
+        most = larger(pick(v <= splat(*high), v, none), most);
+        negated_least = larger(pick(v >= splat(*low), -v, none), negated_least);
     }
-    float low = -largest_lane(negated_least), high = largest_lane(most);
-    while (low < high) {
-        float middle = 0.5f * low + 0.5f * high;
-        Floats pivot = splat(middle > low ? middle : high), weight = {0}, below = none, negated_above = none;
-        for (size_t i = 0; i < count; i += LANES) {
-            Floats v = FLOATS(values + i);
-            Ints in = v >= pivot;
-            weight += pick(in, weights ? FLOATS(weights + i) : splat(1), splat(0));
-            negated_above = larger(pick(in, -v, none), negated_above);
-            below = larger(pick(in, none, v), below);
+    *low = -largest_lane(negated_least), *high = largest_lane(most);
+}
+
+/* Bisects, counting the values above each pivot. Snapping the ends to values now and then gets it
+   past ties and outliers. */
+TARGET static float cut_at(const float *values, size_t count, size_t wanted, size_t spare) {
+    float low = -FLT_MAX, high = FLT_MAX;
+    for (;;) {
+        snap(values, count, &low, &high);
+        if (!(low < high) || wanted >= count) return low <= FLT_MAX ? low : -INFINITY;
+        for (int step = 0; step < 10 && low < high; step++) {
+            /* The values thin out towards the top. */
+            float pivot = 0.6f * low + 0.4f * high;
+            pivot = pivot > low && pivot < high ? pivot : high;
+            size_t reaching = count_at_least(values, count, pivot);
+            if (reaching - wanted <= spare) {
+                if (!spare) snap(values, count, &pivot, &high);
+                return pivot;
+            }
+            if (reaching < wanted && pivot == high) return low;
+            low = reaching > wanted ? pivot : low;
+            high = reaching > wanted ? high : pivot;
         }
-        bool enough = lane_sum(weight) >= target;
-        float above_end = -largest_lane(negated_above), below_end = largest_lane(below);
-        low = enough ? above_end : low;
-        high = enough ? high : below_end;
     }
-    return low;
+}
+
+TARGET INLINE Ints higher_than(const float *values, size_t count, Floats own) {
+    Ints even = {0}, odd = {0};
+    for (size_t i = 0; i < count; i += 2) even -= splat(values[i]) > own, odd -= splat(values[i + 1]) > own;
+    return even + odd;
+}
+
+TARGET static float nth_of_few(const float *values, size_t count, size_t wanted) {
+    Floats none = splat(-INFINITY), negated = none;
+    for (size_t i = 0; i < count; i += LANES) {
+        Floats own = FLOATS(values + i);
+        negated = larger(pick(higher_than(values, count, own) < (int32_t)wanted, -own, none), negated);
+    }
+    return -largest_lane(negated);
 }
 
 TARGET static size_t find_at_least(const float *values, size_t count, float cut, uint32_t *found) {
@@ -60,12 +88,12 @@ TARGET static size_t argmax(const float *values, size_t count) {
     return 0;
 }
 
-TARGET static float highest_of(const float *values, const uint16_t *bits, size_t count) {
+TARGET static float highest_of(const float *values, const uint64_t *bits, size_t count) {
     Ints lane_bits;
     for (int lane = 0; lane < LANES; lane++) lane_bits[lane] = 1 << lane;
     Floats none = splat(-INFINITY), best = none;
     for (size_t i = 0; i < count; i += LANES)
-        best = larger(pick((lane_bits & bits[i / BLOCK] >> i % BLOCK) != 0, FLOATS(values + i), none), best);
+        best = larger(pick((lane_bits & (int32_t)(bits[i / 64] >> i % 64)) != 0, FLOATS(values + i), none), best);
     return largest_lane(best);
 }
 
@@ -79,12 +107,7 @@ TARGET static float highest_below(const float *values, const float *biases, size
 }
 
 TARGET static void count_higher(const float *values, size_t count, uint32_t *higher) {
-    for (size_t start = 0; start < count; start += BLOCK) {
-        Ints counts[BLOCK / LANES] = {{0}};
-        for (size_t i = 0; i < count; i++)
-            UNROLL for (int v = 0; v < BLOCK / LANES; v++) counts[v] -= splat(values[i]) > FLOATS(values + start + v * LANES);
-        memcpy(higher + start, counts, sizeof counts);
-    }
+    for (size_t i = 0; i < count; i += LANES) *(Ints *)(higher + i) = higher_than(values, count, FLOATS(values + i));
 }
 
 TARGET INLINE unsigned hamming_of(const uint64_t *codes, size_t count, size_t words,

@@ -5,10 +5,9 @@
 #include "advice.h"
 #include "sorting.h"
 
-enum { ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
+enum { FEWEST_NEW = 10, ROWS_AHEAD = 24, COLD_QUERIES_AHEAD = 32 };
 
 INLINE float higher(float a, float b) { return a > b ? a : b; }
-INLINE float lesser(float a, float b) { return a < b ? a : b; }
 
 /* An exact score as a sketch score, rounded down so that an equal item is not lost. */
 static float on_sketch_scale(const Shortlist *list, double score) {
@@ -19,30 +18,17 @@ static float on_sketch_scale(const Shortlist *list, double score) {
     return (float)(scaled - 1e-6 * fabs(scaled) - 1e-12);
 }
 
-/* A few lower ends are kept sorted, so the bar follows every item. With more it is cheaper to collect
-   against an old bar, and to find the new one now and then. */
+/* Items are collected against an old bar, and the new one is found now and then. That is cheaper
+   than to follow every item with a heap. */
 static void set_due(Shortlist *list) {
-    size_t due = list->count > list->depth ? list->count + list->depth : 3 * (size_t)list->depth / 2;
-    list->due = (uint32_t)(list->depth <= FEW_HITS ? list->capacity : least(due, list->capacity));
+    size_t due = list->count + list->depth + FEWEST_NEW;
+    list->due = (uint32_t)least(due, list->capacity);
 }
 
 void shortlist_start(Shortlist *list) {
     list->bar = -INFINITY;
     list->count = list->chosen = 0;
-    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = -INFINITY;
     set_due(list);
-}
-
-/* Returns the new least of them. It takes no branch. */
-INLINE float admit_lower(float *lowers, size_t count, float lower) {
-    float kept = lowers[0];
-    for (size_t i = 1; i < count; i++) {
-        float next = lowers[i];
-        lowers[i - 1] = higher(kept, lesser(next, lower));
-        kept = next;
-    }
-    lowers[count - 1] = higher(kept, lower);
-    return lowers[0];
 }
 
 static void keep_reaching(Shortlist *list, size_t from, float bar) {
@@ -57,14 +43,14 @@ static void keep_reaching(Shortlist *list, size_t from, float bar) {
 }
 
 /* The lower end that `wanted` candidates reach. */
-static float lower_reached_by(const Shortlist *list, size_t wanted) {
+static float lower_reached_by(const Shortlist *list, size_t wanted, size_t spare) {
     if (list->count < wanted) return -INFINITY;
     for (size_t i = 0; i < list->count; i++) list->working[i] = list->candidates[i].lower;
-    return nth_highest(list->top.search->view->kernel, list->working, list->count, wanted);
+    return nth_highest(list->top.search->view->kernel, list->working, list->count, wanted, spare);
 }
 
 static void prune(Shortlist *list) {
-    if (list->depth > FEW_HITS) list->bar = higher(list->bar, lower_reached_by(list, list->depth));
+    list->bar = higher(list->bar, lower_reached_by(list, list->depth, list->depth / 8));
     keep_reaching(list, 0, list->bar);
     set_due(list);
 }
@@ -116,7 +102,6 @@ static void decide_exactly(Shortlist *list) {
     }
     /* Exact scores overrule the sketches, which may have set the bar too high. */
     list->bar = on_sketch_scale(list, last);
-    for (size_t i = 0; i < FEW_HITS; i++) list->lowers[i] = list->bar;
     set_due(list);
 }
 
@@ -131,38 +116,42 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     const View *view = search->view;
     uint32_t index = view->slot_segments[visit->slot / BLOCK];
     const Segment *segment = view->segments + index;
-    const size_t depth = list->depth, bytes = block_bytes(view->width);
+    const size_t bytes = block_bytes(view->width);
     const uint8_t *factors = blocks + code_bytes(view->width);
     const float unit = list->step * segment->unit, base = visit->base + base_error;
     const float interval = 2 * search->slack * SKETCH_ERROR * segment->unit;
+    const bool excludes = list->top.excluded_count;
+    Candidate *next = list->candidates + list->count, *due = list->candidates + list->due;
+    float bar = list->bar;
 
     for (size_t start = 0; start < items; start += 64) {
         uint64_t bits;
         memcpy(&bits, scanned->passed + start / BLOCK, sizeof bits);
         for (bits &= live[start / 64]; bits; bits &= bits - 1) {
             size_t item = start + (size_t)__builtin_ctzll(bits), row = first_row + item;
-            float upper = base + unit * scanned->values[item];
-            if (upper < list->bar) continue;
-            if (list->top.excluded_count && top_excludes(&list->top, index, row)) {
+            if (excludes && top_excludes(&list->top, index, row)) {
                 scanned->values[item] = -INFINITY;
                 continue;
             }
+            float upper = base + unit * scanned->values[item];
             float factor = load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
             float lower = upper - 2 * base_error - interval * factor;
-            /* Only a damaged block gives this, and the selections rely on ordered values. */
-            if (!(fabsf(lower) + fabsf(upper) <= FLT_MAX)) continue;
-            if (list->count == list->due) make_room(list);
-            list->candidates[list->count++] = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false};
-            if (depth <= FEW_HITS) list->bar = admit_lower(list->lowers, depth, lower);
+            *next = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false};
+            /* A damaged block can give values that are not finite, and the selections need them to be. */
+            next += (upper >= bar) & (fabsf(lower) + fabsf(upper) <= FLT_MAX);
+            if (next < due) continue;
+            list->count = (uint32_t)(next - list->candidates);
+            make_room(list);
+            next = list->candidates + list->count, due = list->candidates + list->due, bar = list->bar;
         }
     }
+    list->count = (uint32_t)(next - list->candidates);
 }
 
 float shortlist_last(Shortlist *list) {
-    prune(list);
-    if (list->bar == -INFINITY || !list->count) return -INFINITY;
+    if (list->count < list->depth) return -INFINITY;
     for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
-    float last = nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth);
+    float last = nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth, 0);
     size_t reaching = 0;
     for (size_t i = 0; i < list->count; i++) reaching += list->working[i] >= last;
     if (reaching <= list->depth) return last;
@@ -173,7 +162,7 @@ float shortlist_last(Shortlist *list) {
 /* The items that set the bar go first: their exact scores rule out most of the others. */
 static void choose_likely(Shortlist *list, bool cold) {
     size_t k = list->top.search->k;
-    float bar = list->depth == k && k <= FEW_HITS ? list->bar : lower_reached_by(list, k);
+    float bar = lower_reached_by(list, k, 0);
     bar = higher(bar, on_sketch_scale(list, list->top.floor));
     keep_reaching(list, 0, bar);
     Candidate *all = list->candidates;

@@ -22,7 +22,6 @@ typedef struct {
     int32_t sum;
     uint32_t count, due, capacity, depth, chosen; /* the list is pruned when it has `due` entries */
     Candidate *candidates;
-    float *lowers;  /* where the depth is small, the highest; the first is the least of them */
     float *working; /* shortlist_working_bytes(capacity), shared with other lists */
     double origin;
     Top top;
@@ -39,8 +38,6 @@ typedef struct {
 /* The standard error of a sketch, for a unit query, as a share of the item's factor. */
 #define SKETCH_ERROR 0.32f
 
-enum { FEW_HITS = 16 };
-
 INLINE size_t shortlist_capacity(size_t depth) { return 6 * depth + 160; }
 INLINE size_t shortlist_working_bytes(size_t capacity) { return 2 * (capacity + BLOCK) * sizeof(double); }
 INLINE float middle_of(const Candidate *c) { return 0.5f * (c->lower + c->upper); }
@@ -50,7 +47,7 @@ void shortlist_start(Shortlist *list);
    `live`. An excluded item's value becomes minus infinity. */
 void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
                        float base_error, size_t first_row, size_t items, const uint64_t *live);
-/* Prunes the list. Returns the estimate that just `depth` items reach, or minus infinity if it has fewer. */
+/* The estimate that just `depth` items reach, or minus infinity if it has fewer. */
 float shortlist_last(Shortlist *list);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */
 void shortlists_finish(Shortlist *lists, size_t count, bool cold, void *working);

@@ -2,7 +2,7 @@
 #include "piece.h"
 
 /* How much further than its budget a stream is listed. A pool starts lower than a lone query. */
-enum { POOL_AHEAD = 4, LONE_AHEAD = 3, SPARE_STEPS = 4 };
+enum { POOL_AHEAD = 3, LONE_AHEAD = 2, SPARE_STEPS = 4 };
 
 static double centre_score(const View *view, const Segment *segment, const Top *top) {
     double score = view->kernel->dot(top->query, segment->centre, false, view->dim);
@@ -43,13 +43,19 @@ static bool relist(Piece *piece, size_t query, size_t group, const float *estima
     piece->steps = reserve(piece->job, piece->scratch, STEPS, room * sizeof(Step));
     if (judges_alone(piece)) piece->peaks = reserve(piece->job, piece->scratch, PEAKS, room * sizeof(float));
     if (piece->job->status) return false;
-    size_t wanted = typical_visits(buckets, budget);
-    if (wanted < stream->listed) wanted = stream->listed;
-    wanted = (search->recall ? ahead * wanted : wanted + wanted / 4) + SPARE_STEPS;
+    _Atomic float *usual = &search->view->segments[group].usual_bucket;
+    float size = atomic_load_explicit(usual, memory_order_relaxed);
+    size_t wanted = size ? (size_t)fmin((double)budget / size, (double)buckets.slots) : typical_visits(buckets, budget);
+    wanted = (!search->recall ? wanted + wanted / 4 : stream->listed ? 2 * wanted : ahead * wanted) + SPARE_STEPS;
     list_buckets(search->view, buckets, estimates, budget, wanted, working, stream, piece->steps + piece->step_count);
     if (piece->peaks) memcpy(piece->peaks + piece->step_count, piece->peaks + stream->first, stream->taken * sizeof(float));
     /* Sound centroids give every bucket an estimate, and without them the search would never end. */
     if (runs_short(piece, query, group)) return job_fail(piece->job, BAD_CENTROID, group);
+    /* Seldom, since the threads share it. */
+    if (query % 32 == 0 && stream->listed) {
+        float own = (float)stream->listed_items / (float)stream->listed;
+        atomic_store_explicit(usual, size ? 0.75f * size + 0.25f * own : own, memory_order_relaxed);
+    }
     stream->first = piece->step_count;
     piece->step_count += stream->listed;
     return true;

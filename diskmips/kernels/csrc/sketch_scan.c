@@ -29,9 +29,7 @@ INLINE Sketches sketches_at(const View *view, size_t slot) {
 static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *visit, const ScanQuery *scanned,
                       const uint64_t *live, size_t items, bool first) {
     const Search *search = piece->search;
-    uint16_t bits[SLAB];
-    memcpy(bits, live, sizeof bits);
-    float value = search->view->kernel->highest_of(scanned->values, bits, items);
+    float value = search->view->kernel->highest_of(scanned->values, live, items);
     float peak = visit->base + piece->lists[visit->query].step * bucket->segment->unit * value -
                  search->slack * SKETCH_ERROR * SKETCH_STEP * bucket->spread;
     const Stream *stream = stream_at(piece, visit->query, (size_t)(bucket->segment - search->view->segments));
@@ -40,12 +38,12 @@ static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *v
     if (peak > *kept && peak <= FLT_MAX) *kept = peak;
 }
 
-static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, const uint8_t *next_bucket) {
+static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, const uint8_t *next_bucket,
+                        size_t slab) {
     const Search *search = piece->search;
     const View *view = search->view;
     Shortlist *lists = piece->lists;
     Sketches bucket = sketches_at(view, visits->slot);
-    size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
     float error_per_step = search->slack * ROUNDING_ERROR * bucket.length, inverse_unit = 1 / bucket.segment->unit;
     ScanQuery queries[QUERY_TILE];
     float base_errors[QUERY_TILE];
@@ -84,6 +82,13 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
     }
 }
 
+INLINE void fetch_entry(const View *view, size_t slot) {
+    const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
+    __builtin_prefetch(segment->directory + (slot - segment->first_slot));
+    __builtin_prefetch(segment->lengths + (slot - segment->first_slot));
+    __builtin_prefetch(segment->spreads + (slot - segment->first_slot));
+}
+
 static const Visit *end_of_run(const Visit *visit, const Visit *end) {
     uint32_t slot = visit->slot;
     while (visit < end && visit->slot == slot) visit++;
@@ -94,6 +99,7 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     const View *view = piece->search->view;
     const Visit *end = visit + count, *advised = visit;
     size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
+    size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
     while (visit < end) {
         for (; piece->cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
             Sketches bucket = sketches_at(view, advised->slot);
@@ -101,7 +107,8 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
             bytes_advised += sketch_bytes(view, bucket.count);
         }
         const Visit *next = end_of_run(visit, end);
-        scan_bucket(piece, visit, (size_t)(next - visit), sketches_at(view, (next < end ? next : visit)->slot).blocks);
+        if (end - next > 2) fetch_entry(view, next[2].slot);
+        scan_bucket(piece, visit, (size_t)(next - visit), sketches_at(view, (next < end ? next : visit)->slot).blocks, slab);
         size_t bytes = sketch_bytes(view, sketches_at(view, visit->slot).count);
         bytes_scanned += bytes;
         work += bytes * (size_t)(next - visit);

@@ -32,7 +32,6 @@ static bool start_piece(Piece *piece) {
     size_t count = piece->count, k = search->k, width = search->view->width, groups = search->budget_count;
     size_t depth = judges_alone(piece) ? search->witnesses : k, capacity = shortlist_capacity(depth);
     Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
-    float *lowers = reserve(job, scratch, LOWERS, count * FEW_HITS * sizeof(float));
     Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
     int8_t *levels = reserve(job, scratch, LEVELS, count * width);
     float *working = reserve(job, scratch, WORKING, 2 * width * sizeof(float) + shortlist_working_bytes(capacity) + top_working_bytes(k));
@@ -46,7 +45,6 @@ static bool start_piece(Piece *piece) {
     for (size_t q = 0; q < count; q++) {
         Shortlist *list = piece->lists + q;
         if (!top_start(&list->top, job, search, piece->first + q, heaps + q * k)) return false;
-        list->lowers = lowers + q * FEW_HITS;
         list->candidates = candidates + q * capacity;
         list->working = working;
         list->capacity = (uint32_t)capacity, list->depth = (uint32_t)depth;
@@ -145,7 +143,7 @@ static void keep_pending(Piece *piece) {
         size_t query = piece->pending[i];
         Shortlist *list = piece->lists + query;
         bool goes_on = false;
-        if (list->count < list->depth && list->bar == -INFINITY) goes_on = double_budgets(piece, query);
+        if (list->count < list->depth) goes_on = double_budgets(piece, query);
         /* Every item ties for a zero query. */
         else if (judges_alone(piece) && list->top.norm) goes_on = judge_alone(piece, query, shortlist_last(list));
         if (goes_on && total_budget(search, piece->budgets + query * search->budget_count) > search->limit)
@@ -180,7 +178,8 @@ static void advance_piece(Job *job, Scratch *unused, size_t index) {
     if (piece->pool->shares_evidence && !piece->pool->settled) {
         memset(piece->tallies, 0, piece->search->budget_count * sizeof(Tally));
         for (size_t query = 0; query < piece->count; query++)
-            tally_query(piece, query, shortlist_last(piece->lists + query), piece->tallies);
+            if (is_sampled(piece->pool, piece->first + query - piece->pool->first))
+                tally_query(piece, query, shortlist_last(piece->lists + query), piece->tallies);
     } else {
         finish_piece(piece);
     }
@@ -192,7 +191,7 @@ static void judge_pool(Piece *first, Piece *end) {
     const Search *search = first->search;
     Pool *pool = first->pool;
     size_t groups = search->budget_count;
-    double queries = (double)pool->count;
+    double queries = (double)pool->sampled;
     Estimate *estimates = reserve(first->job, first->scratch, JUDGED, groups * sizeof(Estimate));
     if (!estimates) return;
     for (size_t group = 0; group < groups; group++) {
@@ -200,7 +199,7 @@ static void judge_pool(Piece *first, Piece *end) {
         for (const Piece *piece = first; piece < end; piece++) add_tally(&sum, piece->tallies + group);
         Group own = group_of(search, group);
         double read = pool->budgets[group] >= own.live_items ? 1 : sum.buckets / (queries * (double)own.live_buckets);
-        estimates[group] = estimate_pool(search, group, &sum, queries, pool->different, read);
+        estimates[group] = estimate_pool(search, group, &sum, queries, fmin(pool->different, queries), read);
     }
     bool goes_on = raise_budgets(search, estimates, pool->budgets, true);
     bool given_up = goes_on && total_budget(search, pool->budgets) > search->limit;
@@ -242,6 +241,8 @@ static void start_pool(const Search *search, Pool *pool, size_t first, size_t co
     if (search->recall && can_pool(search, (double)count)) {
         pool->different = different_queries(search->queries + first * search->view->dim, count, search->view->dim);
         pool->shares_evidence = can_pool(search, pool->different);
+        pool->sampled_share = sample_wanted(search) / (double)count;
+        for (size_t place = 0; place < count; place++) pool->sampled += is_sampled(pool, place);
     }
     for (size_t group = 0; group < search->budget_count; group++) {
         /* A budget beyond its segment asks for all of it. */

@@ -1,17 +1,19 @@
-/* Neither way of sorting compares and branches, which is what makes qsort ten times slower. */
+/* Sorts and selects with few branches: mispredicted ones make qsort ten times slower. */
 #include "sorting.h"
 
 #include <math.h>
+#include <stdlib.h>
 
-enum { MOST_COUNTED = 192 };
+enum { FEW = 48, MOST_COUNTED = 128, DIGITS = 128 };
 
 static size_t pad(float *values, size_t count) {
     for (; count % BLOCK; count++) values[count] = -INFINITY;
     return count;
 }
 
-float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted) {
-    return kernel->weighted_cut(values, NULL, pad(values, count), (float)wanted);
+float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted, size_t spare) {
+    size_t padded = pad(values, count);
+    return count <= FEW ? kernel->nth_of_few(values, count, wanted) : kernel->cut_at(values, padded, wanted, spare);
 }
 
 double nth_highest_double(double *values, size_t count, size_t wanted) {
@@ -37,29 +39,49 @@ static void order_by_counting(const Kernel *kernel, float *values, size_t count,
     for (uint32_t i = 0; i < count; i++) order[higher[i] + tied[higher[i]]++] = i;
 }
 
-static void order_by_digits(const float *values, size_t count, uint32_t *order, uint32_t *spare) {
-    uint32_t starts[4][256] = {{0}}, *keys = spare, *from = order, *to = spare + count;
+static int compare_keys(const void *a, const void *b) {
+    uint64_t left, right;
+    memcpy(&left, a, 8), memcpy(&right, b, 8);
+    return (left > right) - (left < right);
+}
+
+static void order_by_comparing(const float *values, size_t count, uint32_t *order, uint32_t *pairs) {
     for (uint32_t i = 0; i < count; i++) {
         /* Adding zero makes the two zeros one. These keys rise as the values fall. */
         float value = values[i] + 0.0f;
         int32_t bits = load_int(&value);
-        uint32_t key = keys[i] = (uint32_t)(bits < 0 ? bits : ~bits & INT32_MAX);
-        for (int digit = 0; digit < 4; digit++) starts[digit][key >> 8 * digit & 255]++;
-        order[i] = i;
+        pairs[2 * i] = i, pairs[2 * i + 1] = (uint32_t)(bits < 0 ? bits : ~bits & INT32_MAX);
     }
-    for (int digit = 0; digit < 4; digit++) {
-        uint32_t *start = starts[digit], *emptied = from;
-        for (uint32_t value = 0, total = 0; value < 256; value++) {
-            uint32_t own = start[value];
-            start[value] = total;
-            total += own;
-        }
-        for (size_t i = 0; i < count; i++) to[start[keys[from[i]] >> 8 * digit & 255]++] = from[i];
-        from = to, to = emptied;
+    qsort(pairs, count, 8, compare_keys);
+    for (size_t i = 0; i < count; i++) order[i] = pairs[2 * i];
+}
+
+/* Two passes sort by 14 bits of each value's place between the highest and the least. Insertion
+   mends the rest. False if that is too much. */
+static bool order_by_digits(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *spare) {
+    float high = values[kernel->argmax(values, pad(values, count))];
+    float low = kernel->cut_at(values, blocks_for(count) * BLOCK, SIZE_MAX, 0), scale = (DIGITS * DIGITS - 1) / (high - low);
+    if (!(scale > 0 && scale < INFINITY)) return false;
+    uint32_t fine[DIGITS + 1] = {0}, coarse[DIGITS + 1] = {0}, *keys = spare, *halfway = spare + count;
+    for (size_t i = 0; i < count; i++) {
+        float place = (high - values[i]) * scale;
+        keys[i] = (uint32_t)(int32_t)(place < DIGITS * DIGITS - 1 ? place : DIGITS * DIGITS - 1);
     }
+    for (size_t i = 0; i < count; i++) fine[keys[i] % DIGITS + 1]++, coarse[keys[i] / DIGITS + 1]++;
+    for (uint32_t i = 1, a = 0, b = 0; i < DIGITS; i++) fine[i] = a += fine[i], coarse[i] = b += coarse[i];
+    for (uint32_t i = 0; i < count; i++) halfway[fine[keys[i] % DIGITS]++] = i;
+    for (size_t i = 0; i < count; i++) order[coarse[keys[halfway[i]] / DIGITS]++] = halfway[i];
+    for (size_t i = 1, moves = 0; i < count; i++) {
+        uint32_t place = order[i];
+        size_t at = i;
+        for (; at && values[order[at - 1]] < values[place]; at--) order[at] = order[at - 1];
+        order[at] = place;
+        if ((moves += i - at) > 32 * count) return false;
+    }
+    return true;
 }
 
 void order_descending(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *spare) {
     if (count <= MOST_COUNTED) order_by_counting(kernel, values, count, order, spare);
-    else order_by_digits(values, count, order, spare);
+    else if (!order_by_digits(kernel, values, count, order, spare)) order_by_comparing(values, count, order, spare);
 }
