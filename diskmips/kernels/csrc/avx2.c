@@ -42,15 +42,16 @@ TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted) {
 }
 
 TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count, const uint8_t *ahead) {
+                             ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
     const __m256i nibble = _mm256_set1_epi8(0x0f);
     Ints sums[QUERY_TILE][2] = {{{0}}};
+    const uint8_t *later = ahead[0];
     (void)count;
     for (size_t start = 0; start < width; start += 32) {
         __m256i narrow[QUERY_TILE][2] = {{{0}}};
         UNROLL for (size_t i = start; i < start + 32; i += 8) {
             if (i == width) break;
-            __builtin_prefetch(ahead + i * 8, 0, 2);
+            __builtin_prefetch(later + i * 8, 0, 2);
             __m256i codes[2] = {load_32_bytes(block + i * 8), load_32_bytes(block + i * 8 + 32)};
             UNROLL for (int part = 0; part < 2; part++) {
                 __m256i nibbles[2];
@@ -70,11 +71,9 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
             UNROLL for (int h = 0; h < 2; h++) sums[q][h] += widen_pairs(narrow[q][h]);
     }
     const uint8_t *factors = block + code_bytes(width);
-    __builtin_prefetch(ahead + code_bytes(width), 0, 2);
+    __builtin_prefetch(later + code_bytes(width), 0, 2);
     UNROLL for (int q = 0; q < query_count; q++)
-        queries[q].passed[first] = (uint16_t)(
-            finish_scan(sums[q][0], factors, queries + q, first * BLOCK) |
-            finish_scan(sums[q][1], factors + 32, queries + q, first * BLOCK + 8) << 8);
+        UNROLL for (int h = 0; h < 2; h++) finish_scan(sums[q][h], factors + 32 * h, queries + q, first * BLOCK + 8 * h);
 }
 
 TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,

@@ -31,14 +31,14 @@ TARGET INLINE Ints add_dots(Ints sums, __m512i codes, __m512i levels) {
 }
 
 TARGET INLINE void scan_tile(const uint8_t *blocks, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count, const uint8_t *ahead) {
+                             ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
     const __m512i low_nibbles = _mm512_set1_epi8(0x0f);
     const size_t bytes = block_bytes(width);
     Ints low[QUERY_TILE][TILE_BLOCKS] = {{{0}}}, high[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
     for (size_t i = 0; i < width; i += 8) {
         __m512i lows[TILE_BLOCKS], highs[TILE_BLOCKS];
         UNROLL for (int b = 0; b < count; b++) {
-            __builtin_prefetch(ahead + b * bytes + i * 8, 0, 2);
+            __builtin_prefetch(ahead[b] + i * 8, 0, 2);
             __m512i codes = _mm512_loadu_si512(blocks + b * bytes + i * 8);
             lows[b] = _mm512_and_si512(low_nibbles, codes);
             highs[b] = _mm512_andnot_si512(low_nibbles, codes);
@@ -53,11 +53,10 @@ TARGET INLINE void scan_tile(const uint8_t *blocks, size_t first, const int coun
         }
     }
     UNROLL for (int b = 0; b < count; b++) {
-        __builtin_prefetch(ahead + b * bytes + code_bytes(width), 0, 2);
+        __builtin_prefetch(ahead[b] + code_bytes(width), 0, 2);
         UNROLL for (int q = 0; q < query_count; q++)
-            queries[q].passed[first + b] = (uint16_t)finish_scan(
-                low[q][b] + (high[q][b] >> 4), blocks + b * bytes + code_bytes(width), queries + q,
-                (first + b) * BLOCK);
+            finish_scan(low[q][b] + (high[q][b] >> 4), blocks + b * bytes + code_bytes(width), queries + q,
+                        (first + b) * BLOCK);
     }
 }
 

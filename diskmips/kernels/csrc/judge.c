@@ -97,7 +97,10 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
     double all = (double)search->witnesses, expected = TUNE("T_LM", 1) * expected_to_reach(peaks + count / 2, count - count / 2, last);
     /* Where hits come in clumps, one more bucket can replace a whole clump. */
     double late = fmax(fmax(tally->late, expected) / all, fmin(expected, 1) / fmax(holders, 1));
-    double slope = LONE_SLOPE * pow(fmax(fmin(search->slopes[group], TUNE("T_LC", 3)), LEAST_SLOPE), SLOPE_POWER);
+    /* A query that has had to go well beyond its start is unlike those of the calibration. */
+    bool unusual = tally->probed > TUNE("T_LU", 2) * (double)search->budgets[group] + tally->probed / tally->buckets;
+    double slope = unusual ? fmin(search->slopes[group], TUNE("T_LC", 1.2)) : search->slopes[group];
+    slope = LONE_SLOPE * pow(fmax(slope, LEAST_SLOPE), SLOPE_POWER);
     /* A budget that gave few of the hits shows nothing of its own curve, so it is given the whole's. */
     return extrapolate(search, tally, 1, 1, late, read, slope);
 }

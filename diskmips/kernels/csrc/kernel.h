@@ -48,8 +48,8 @@ INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x
 typedef struct {
     const int8_t *levels;
     float shift, cut;
-    unsigned any_passed;
-    uint16_t passed[SLAB];
+    float highest;
+    uint64_t passed[SLAB * BLOCK / 64]; /* set only if the highest passes */
     _Alignas(64) float values[SLAB * BLOCK];
 } ScanQuery;
 
@@ -64,10 +64,10 @@ typedef struct {
 typedef struct {
     const char *name;
     bool (*supported)(void);
-    /* Returns a bit for each query that an item passed. Prefetches as many bytes from `ahead` as
-       it reads from `blocks`. */
+    /* Returns a bit for each query that an item passed. While it reads a block, it prefetches
+       the one that `ahead` has in that place. */
     unsigned (*scan)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
-                     size_t query_count, const uint8_t *ahead);
+                     size_t query_count, const uint8_t *const *ahead);
     void (*route)(const uint8_t *centroids, const float *scales, const float *biases, size_t count,
                   size_t width, const RouteQuery *queries, size_t query_count);
     void (*rotate)(float *vector, const float *signs, size_t width);

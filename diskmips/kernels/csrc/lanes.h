@@ -26,12 +26,8 @@ TARGET INLINE float widen(uint16_t half);
 TARGET INLINE double dot_of(const float *query, const void *row, const bool half, size_t dim);
 
 /* The ends of a tile: LANES integer sums, starting at `item`, become results. */
-TARGET INLINE unsigned finish_scan(Ints sums, const uint8_t *factors, ScanQuery *query, size_t item) {
-    Floats values = FLOATS(factors) * (CONVERT(sums, Floats) + query->shift);
-    FLOATS(query->values + item) = values;
-    unsigned passed = lanes_at_least(values, splat(query->cut));
-    query->any_passed |= passed;
-    return passed;
+TARGET INLINE void finish_scan(Ints sums, const uint8_t *factors, ScanQuery *query, size_t item) {
+    FLOATS(query->values + item) = FLOATS(factors) * (CONVERT(sums, Floats) + query->shift);
 }
 
 TARGET INLINE void finish_route(Ints sums, const float *scales, const float *biases,

@@ -32,11 +32,11 @@ TARGET INLINE int8x16_t four_levels(const int8_t *at) {
 }
 
 TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count, const uint8_t *ahead) {
+                             ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
     int32x4_t sums[QUERY_TILE][4] = {{{0}}};
     (void)count;
     for (size_t i = 0; i < width; i += 8) {
-        __builtin_prefetch(ahead + i * 8, 0, 2);
+        __builtin_prefetch(ahead[0] + i * 8, 0, 2);
         UNROLL for (int part = 0; part < 4; part++) {
             uint8x16_t codes = vld1q_u8(block + i * 8 + 16 * part);
             int8x16_t low = vreinterpretq_s8_u8(codes & 15), high = vreinterpretq_s8_u8(codes >> 4);
@@ -46,13 +46,10 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
             }
         }
     }
-    UNROLL for (int q = 0; q < query_count; q++) {
-        unsigned passed = 0;
+    UNROLL for (int q = 0; q < query_count; q++)
         UNROLL for (int part = 0; part < 4; part++)
-            passed |= finish_scan((Ints)sums[q][part], block + code_bytes(width) + 16 * part,
-                                  queries + q, first * BLOCK + 4 * part) << 4 * part;
-        queries[q].passed[first] = (uint16_t)passed;
-    }
+            finish_scan((Ints)sums[q][part], block + code_bytes(width) + 16 * part,
+                        queries + q, first * BLOCK + 4 * part);
 }
 
 TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,

@@ -46,24 +46,22 @@ INLINE Ints four_items(const int32_t *sums) {
 }
 
 INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                      ScanQuery *queries, const int query_count, const uint8_t *ahead) {
+                      ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
     (void)count;
     for (int q = 0; q < query_count; q++) {
         int32_t sums[POSITIONS] = {0};
         for (size_t i = 0; i < width; i += 8) {
             const uint8_t *codes = block + i * 8;
             int8_t low[POSITIONS], high[POSITIONS];
-            __builtin_prefetch(ahead + i * 8, 0, 2);
+            __builtin_prefetch(ahead[0] + i * 8, 0, 2);
             repeat_levels(queries[q].levels + i, low);
             repeat_levels(queries[q].levels + i + 4, high);
             for (int j = 0; j < POSITIONS; j++)
                 sums[j] += (int16_t)((codes[j] & 15) * low[j] + (codes[j] >> 4) * high[j]);
         }
-        unsigned passed = 0;
         for (int item = 0; item < BLOCK; item += 4)
-            passed |= finish_scan(four_items(sums + 4 * item), block + code_bytes(width) + 4 * item,
-                                  queries + q, first * BLOCK + item) << item;
-        queries[q].passed[first] = (uint16_t)passed;
+            finish_scan(four_items(sums + 4 * item), block + code_bytes(width) + 4 * item,
+                        queries + q, first * BLOCK + item);
     }
 }
 

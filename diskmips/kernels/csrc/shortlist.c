@@ -125,9 +125,7 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     float bar = list->bar;
 
     for (size_t start = 0; start < items; start += 64) {
-        uint64_t bits;
-        memcpy(&bits, scanned->passed + start / BLOCK, sizeof bits);
-        for (bits &= live[start / 64]; bits; bits &= bits - 1) {
+        for (uint64_t bits = scanned->passed[start / 64] & live[start / 64]; bits; bits &= bits - 1) {
             size_t item = start + (size_t)__builtin_ctzll(bits), row = first_row + item;
             if (excludes && top_excludes(&list->top, index, row)) {
                 scanned->values[item] = -INFINITY;

@@ -4,6 +4,8 @@
 #include "advice.h"
 #include "piece.h"
 
+#include <stdlib.h>
+#define TUNE(name, value) ({ static size_t x = 0; if (!x) x = getenv(name) ? atof(getenv(name)) : value; x; })
 enum { SLAB_BYTES = 20 << 10, AHEAD_BYTES = 64 << 20 };
 
 /* Rounding to whole steps has this standard error, in steps. */
@@ -25,12 +27,50 @@ INLINE Sketches sketches_at(const View *view, size_t slot) {
                       segment->spreads[slot - segment->first_slot] * segment->unit};
 }
 
+static const Visit *end_of_run(const Visit *visit, const Visit *end) {
+    uint32_t slot = visit->slot;
+    while (visit < end && visit->slot == slot) visit++;
+    return visit;
+}
+
+/* Runs a fixed number of blocks ahead of the scan, from one bucket into the next, so that every
+   prefetch is of a block that will be read. */
+typedef struct {
+    const View *view;
+    const Visit *next, *end;
+    const uint8_t *block;
+    size_t left, bytes;
+} Lookahead;
+
+static void look_at_next_bucket(Lookahead *ahead) {
+    const View *view = ahead->view;
+    Sketches bucket = sketches_at(view, ahead->next->slot);
+    ahead->block = bucket.blocks, ahead->left = blocks_for(bucket.count);
+    ahead->next = end_of_run(ahead->next, ahead->end);
+    if (ahead->end - ahead->next < 2) return;
+    size_t slot = ahead->next[1].slot;
+    const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
+    __builtin_prefetch(segment->directory + (slot - segment->first_slot));
+    __builtin_prefetch(segment->lengths + (slot - segment->first_slot));
+    __builtin_prefetch(segment->spreads + (slot - segment->first_slot));
+}
+
+/* Past the end it stays where it is. */
+INLINE const uint8_t *look_ahead(Lookahead *ahead) {
+    if (!ahead->left && ahead->next < ahead->end) look_at_next_bucket(ahead);
+    const uint8_t *block = ahead->block;
+    if (ahead->left && --ahead->left) ahead->block += ahead->bytes;
+    return block;
+}
+
 /* The values are upper ends, so the bucket's usual error is taken off. */
 static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *visit, const ScanQuery *scanned,
                       const uint64_t *live, size_t items, bool first) {
     const Search *search = piece->search;
-    float value = search->view->kernel->highest_of(scanned->values, live, items);
-    float peak = visit->base + piece->lists[visit->query].step * bucket->segment->unit * value -
+    const Shortlist *list = piece->lists + visit->query;
+    bool filtered = bucket->segment->live || list->top.excluded_count;
+    float value = filtered ? search->view->kernel->highest_of(scanned->values, live, items) : scanned->highest;
+    float peak = visit->base + list->step * bucket->segment->unit * value -
                  search->slack * SKETCH_ERROR * SKETCH_STEP * bucket->spread;
     const Stream *stream = stream_at(piece, visit->query, (size_t)(bucket->segment - search->view->segments));
     float *kept = piece->peaks + stream->first + visit->rank;
@@ -38,7 +78,7 @@ static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *v
     if (peak > *kept && peak <= FLT_MAX) *kept = peak;
 }
 
-static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, const uint8_t *next_bucket,
+static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, Lookahead *lookahead,
                         size_t slab) {
     const Search *search = piece->search;
     const View *view = search->view;
@@ -51,7 +91,9 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
     for (size_t start = 0; start < bucket.count; start += slab) {
         size_t items = least(slab, bucket.count - start);
         const uint8_t *blocks = bucket.blocks + sketch_bytes(view, start);
-        const uint8_t *ahead = start + slab < bucket.count ? blocks + sketch_bytes(view, slab) : next_bucket;
+        const uint8_t *later[SLAB], *ahead[SLAB];
+        size_t block_count = blocks_for(items), fetched = 0;
+        for (size_t b = 0; b < block_count; b++) later[b] = look_ahead(lookahead);
         uint64_t live[SLAB * BLOCK / 64] = {0}, any_live = 0;
         for (size_t i = 0; i < items; i += 64)
             any_live |= live[i / 64] = live_word(bucket.segment, bucket.first_row + start + i, items - i);
@@ -68,8 +110,14 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
                 queries[q].shift = list->shift;
                 queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
             }
-            unsigned passed = view->kernel->scan(blocks, blocks_for(items), view->width, queries, tile,
-                                                 first ? blocks : ahead);
+            /* The tiles share the prefetching, so that memory works all the while that they compute. */
+            for (size_t b = 0, owed = first * block_count % visit_count; visit_count > QUERY_TILE && b < block_count; b++) {
+                bool fetches = (owed += tile) >= visit_count;
+                ahead[b] = fetches ? later[fetched++] : blocks;
+                owed -= fetches ? visit_count : 0;
+            }
+            unsigned passed = view->kernel->scan(blocks, block_count, view->width, queries, tile,
+                                                 visit_count > QUERY_TILE ? ahead : later);
             for (; passed; passed &= passed - 1) {
                 size_t q = (size_t)__builtin_ctz(passed);
                 shortlist_collect(lists + visits[first + q].query, queries + q, blocks, visits + first + q,
@@ -82,24 +130,13 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
     }
 }
 
-INLINE void fetch_entry(const View *view, size_t slot) {
-    const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
-    __builtin_prefetch(segment->directory + (slot - segment->first_slot));
-    __builtin_prefetch(segment->lengths + (slot - segment->first_slot));
-    __builtin_prefetch(segment->spreads + (slot - segment->first_slot));
-}
-
-static const Visit *end_of_run(const Visit *visit, const Visit *end) {
-    uint32_t slot = visit->slot;
-    while (visit < end && visit->slot == slot) visit++;
-    return visit;
-}
-
 void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     const View *view = piece->search->view;
     const Visit *end = visit + count, *advised = visit;
     size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
     size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
+    Lookahead lookahead = {.view = view, .next = visit, .end = end, .bytes = block_bytes(view->width)};
+    for (size_t bytes = 0; count && bytes < (piece->count > 1 ? TUNE("T_AB", 16384) : TUNE("T_A", 4096)); bytes += lookahead.bytes) look_ahead(&lookahead);
     while (visit < end) {
         for (; piece->cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
             Sketches bucket = sketches_at(view, advised->slot);
@@ -107,8 +144,7 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
             bytes_advised += sketch_bytes(view, bucket.count);
         }
         const Visit *next = end_of_run(visit, end);
-        if (end - next > 2) fetch_entry(view, next[2].slot);
-        scan_bucket(piece, visit, (size_t)(next - visit), sketches_at(view, (next < end ? next : visit)->slot).blocks, slab);
+        scan_bucket(piece, visit, (size_t)(next - visit), &lookahead, slab);
         size_t bytes = sketch_bytes(view, sketches_at(view, visit->slot).count);
         bytes_scanned += bytes;
         work += bytes * (size_t)(next - visit);

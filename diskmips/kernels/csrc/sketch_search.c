@@ -5,6 +5,7 @@
    between rounds; in any other, each query is judged alone. Threads share out a pool's pieces. */
 #include <float.h>
 #include <stdlib.h>
+#include <stdio.h>
 
 #include "advice.h"
 #include "piece.h"
@@ -201,6 +202,7 @@ static void judge_pool(Piece *first, Piece *end) {
         double read = pool->budgets[group] >= own.live_items ? 1 : sum.buckets / (queries * (double)own.live_buckets);
         estimates[group] = estimate_pool(search, group, &sum, queries, fmin(pool->different, queries), read);
     }
+    if (getenv("T_V")) { dprintf(2, "[%ld m=%.3f d=%.2f] ", pool->budgets[0], estimates[0].misses, estimates[0].decay); }
     bool goes_on = raise_budgets(search, estimates, pool->budgets, true);
     bool given_up = goes_on && total_budget(search, pool->budgets) > search->limit;
     pool->settled = !goes_on || given_up;
