@@ -204,8 +204,12 @@ class Kernel(Protocol):
         segments: Sequence[SegmentArrays],
         signs: Array | None = None,
         order: HashOrder | None = None,
+        warmth: Array | None = None,
     ) -> View:
-        """With `signs` the view scans sketches, with `order` hashes; either can search exactly."""
+        """With `signs` the view scans sketches, with `order` hashes; either can search exactly.
+
+        Views that share `warmth`, one uintp, share what they learn of whether reads reach the disk.
+        """
 
     def project(
         self, frame: Frame, vectors: Array, rows: Array, threads: int

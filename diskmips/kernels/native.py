@@ -89,8 +89,9 @@ class NativeKernel:
         segments: Sequence[SegmentArrays],
         signs: Array | None = None,
         order: HashOrder | None = None,
+        warmth: Array | None = None,
     ) -> NativeView:
-        capsule = _native.view(self.name, dim, tuple(segments), signs, order)
+        capsule = _native.view(self.name, dim, tuple(segments), signs, order, warmth)
         if isinstance(capsule, tuple):
             raise KernelFault(*capsule)
         return NativeView(capsule)

@@ -33,6 +33,7 @@ class NumpyKernel:
         segments: Sequence[SegmentArrays],
         signs: Array | None = None,
         order: HashOrder | None = None,
+        warmth: Array | None = None,
     ) -> NumpyView:
         return NumpyView(segments, signs, order)
 

@@ -13,6 +13,7 @@ from diskmips.kernels.interface import Array
 _FEWEST_POOLED, _POOL_BUCKETS, _LONE_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 4, 8, 8, 12
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _POOL_SLOPE, _LONE_SLOPE, _SLOPE_POWER, _LEAST_SLOPE = 0.95, 0.8, 0.7, 0.7
+_LEAST_GROWTH, _POOL_GROWTH, _LONE_GROWTH = 1.4, 3, 2
 _BLIND = 1e9
 
 
@@ -49,14 +50,14 @@ def can_pool(recall: float, different: float) -> bool:
     return different >= _FEWEST_POOLED and different * (1 - recall) >= _POOL_MISSES
 
 
-def sampled(recall: float, k: int, count: int) -> Array:
-    """The places of the queries that a pool's judgement looks at."""
-    share = max(256, 80 / (1 - recall) / math.sqrt(k)) / count
+def scouts(recall: float, k: int, count: int) -> Array:
+    """The places of the queries that go through a pool's rounds."""
+    share = max(128, 36 / (1 - recall) / math.sqrt(k)) / count
     return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
 
 
 def pool_start(budget: int) -> int:
-    return budget // 2 + 1
+    return budget // 3 + 1
 
 
 def _quantile(share: float) -> float:
@@ -97,7 +98,7 @@ def estimate_pool(
     if tally.buckets < _POOL_BUCKETS * queries:
         return Estimate(_BLIND, tally.buckets / queries / _POOL_BUCKETS, probed)
     if tally.beyond_quarter:
-        half, quarter = (_quantile(recall * (1 - x / tally.hits)) for x in tally[1:3])
+        half, quarter = (_quantile((1 + recall) / 2 * (1 - x / tally.hits)) for x in tally[1:3])
         slope = min(slope, (half - quarter) / (_quantile(read / 2) - _quantile(read / 4)))
     slope = _POOL_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
     scatter = max(tally.late_squares - tally.late**2 / queries, 0) * queries / different
@@ -135,11 +136,26 @@ def estimate_alone(
     return _extrapolate(recall, k, tally, 1, 1, late, read, slope)
 
 
+def allowed_misses(recall: float) -> float:
+    return _odds(_PLANNED_SHARE * (1 - recall))
+
+
+def lowered_budgets(
+    recall: float, before: list[int], misses_before: float, budgets: list[int], misses: float
+) -> list[int]:
+    """Where, between the last two rounds, the budgets would just have met the target."""
+    if not misses or not 0 < misses_before < _BLIND:
+        return budgets
+    share = math.log(misses_before / allowed_misses(recall)) / math.log(misses_before / misses)
+    pairs = zip(before, budgets, strict=True)
+    return [math.ceil(low * (high / low) ** share) if high > low else high for low, high in pairs]
+
+
 def raise_budgets(
     recall: float, estimates: Sequence[Estimate], budgets: list[int], *, pooled: bool
 ) -> bool:
     """Raises the budgets that miss more than their part. False if the target is met as it is."""
-    allowed = _odds(_PLANNED_SHARE * (1 - recall))
+    allowed = allowed_misses(recall)
     if sum(own.misses for own in estimates) <= allowed:
         return False
     probed = sum(own.probed for own in estimates if own.misses)
@@ -147,9 +163,9 @@ def raise_budgets(
         part, blind = allowed * own.probed / probed, own.misses >= _BLIND
         if own.misses <= part:
             continue
-        doublings = math.log(part / own.misses) / math.log(own.decay) / 1.2
+        doublings = math.log(part / own.misses) / math.log(own.decay)
         growth = 1 / own.decay if blind else 2 ** min(doublings, 2)
-        growth = min(max(growth, 1.2), 3) if pooled else min(max(growth, 1.4), 2)
+        growth = min(max(growth, _LEAST_GROWTH), _POOL_GROWTH if pooled else _LONE_GROWTH)
         reached = max(budgets[group], own.probed if blind or not pooled else 0)
         budgets[group] = min(math.ceil(growth * reached), 1 << 60)
     return True

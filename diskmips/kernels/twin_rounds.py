@@ -158,31 +158,42 @@ def _nth_highest(values: Array, n: int) -> float:
 
 
 def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> None:
-    assert plan.budgets is not None and plan.slopes is not None
-    k, totals = streams[0].top.k, streams[0].totals
-    sample = [streams[place] for place in judge.sampled(plan.recall, k, len(streams))]
-    count, different = len(sample), min(different, len(sample))
-    sizes = [len(order.ends) for order in streams[0].orders]
+    assert plan.budgets is not None
+    places = set(judge.scouts(plan.recall, streams[0].top.k, len(streams)).tolist())
+    scouts = [stream for place, stream in enumerate(streams) if place in places]
     budgets = [
         judge.pool_start(budget) if budget <= total else budget
-        for budget, total in zip(plan.budgets.tolist(), totals, strict=True)
+        for budget, total in zip(plan.budgets.tolist(), streams[0].totals, strict=True)
     ]
+    before, misses_before = budgets, 0.0
     while True:
-        for stream in streams:
-            if not stream.top.unsettled:
-                stream.advance(list(budgets))
-        estimates = []
-        for group, sums in enumerate(np.sum([stream.tallies() for stream in sample], axis=0)):
-            tally = judge.Tally(*sums.tolist())
-            read = 1 if budgets[group] >= totals[group] else tally.buckets / count / sizes[group]
-            slope = plan.slopes[group]
-            estimates.append(
-                judge.estimate_pool(plan.recall, slope, tally, count, k, different, read)
-            )
+        for scout in scouts:
+            if not scout.top.unsettled:
+                scout.advance(list(budgets))
+        estimates = _pooled_estimates(scouts, plan, budgets, min(different, len(scouts)))
+        reached, misses = list(budgets), sum(estimate.misses for estimate in estimates)
         if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=True):
-            return
+            break
         if sum(stream.gives_up(budgets) for stream in streams) == len(streams):
             return
+        before, misses_before = reached, misses
+    budgets = judge.lowered_budgets(plan.recall, before, misses_before, budgets, misses)
+    for place, stream in enumerate(streams):
+        if place not in places:
+            stream.advance(list(budgets))
+
+
+def _pooled_estimates(
+    scouts: Sequence[Stream], plan: Plan, budgets: list[int], different: float
+) -> list[judge.Estimate]:
+    assert plan.slopes is not None
+    first, count, estimates = scouts[0], len(scouts), []
+    for group, sums in enumerate(np.sum([scout.tallies() for scout in scouts], axis=0)):
+        tally, buckets = judge.Tally(*sums.tolist()), len(first.orders[group].ends)
+        read = 1 if budgets[group] >= first.totals[group] else tally.buckets / count / buckets
+        slope, k = plan.slopes[group], first.top.k
+        estimates.append(judge.estimate_pool(plan.recall, slope, tally, count, k, different, read))
+    return estimates
 
 
 def search_sketches(

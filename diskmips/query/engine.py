@@ -33,6 +33,7 @@ class Coding:
     def __init__(self, snapshot: Snapshot, kernel: Kernel) -> None:
         self.kernel, self.dim = kernel, snapshot.manifest.dim
         self.scheme = make_scheme(**snapshot.manifest.scheme)
+        self.warmth = np.zeros(1, np.uintp)
         self.signs: Array | None = None
         self.hasher: Hasher | None = None
         if isinstance(self.scheme, HashScheme):
@@ -69,7 +70,7 @@ class Engine:
         self._hasher, self.segments, self.arrays = coding.hasher, segments, arrays
         order = merge_orders(coding.hasher, segments) if coding.hasher else None
         try:
-            self.view = coding.kernel.bind(coding.dim, arrays, coding.signs, order)
+            self.view = coding.kernel.bind(coding.dim, arrays, coding.signs, order, coding.warmth)
         except KernelFault as fault:
             raise self._error(fault) from None
 

@@ -89,9 +89,9 @@ static void read_view(Borrowed *b, PyObject *segments, PyObject *signs, PyObject
 PyObject *bind_view(PyObject *module, PyObject *arguments) {
     const char *kernel;
     Py_ssize_t dim;
-    PyObject *segments, *signs, *order;
-    if (!PyArg_ParseTuple(arguments, "snO!OO", &kernel, &dim, &PyTuple_Type, &segments, &signs, &order)) return NULL;
-    size_t count = (size_t)PyTuple_Size(segments), capacity = BUFFERS_A_SEGMENT * count + 2;
+    PyObject *segments, *signs, *order, *warmth = Py_None;
+    if (!PyArg_ParseTuple(arguments, "snO!OO|O", &kernel, &dim, &PyTuple_Type, &segments, &signs, &order, &warmth)) return NULL;
+    size_t count = (size_t)PyTuple_Size(segments), capacity = BUFFERS_A_SEGMENT * count + 3;
     BoundView *bound = calloc(1, sizeof *bound);
     if (!bound) return PyErr_NoMemory();
     Borrowed *b = &bound->borrowed;
@@ -101,6 +101,8 @@ PyObject *bind_view(PyObject *module, PyObject *arguments) {
                    .segment_count = count, .segments = calloc(count + 1, sizeof(Segment))};
     if (!b->buffers || !view->segments) return free_view(bound), PyErr_NoMemory();
     if (require(b, dim >= 1 && dim <= MAX_DIM, "dim")) read_view(b, segments, signs, order, view);
+    view->warm_queries = borrow(b, warmth, "warmth", sizeof(size_t), 1, WRITE | OR_NONE);
+    if (!view->warm_queries) view->warm_queries = &view->own_warm_queries;
     if (b->failed) return free_view(bound), NULL;
 
     Job job;

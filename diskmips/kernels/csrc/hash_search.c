@@ -222,7 +222,7 @@ static double peak_scale(const View *view, const Top *top) {
 
 static void hash_query(Job *job, Scratch *scratch, size_t query) {
     const Search *search = job->context;
-    Watch watch = watch_start(&search->view->warm_queries);
+    Watch watch = watch_start(search->view->warm_queries);
     Walk walk = {.job = job, .search = search, .scratch = scratch, .cold = watch.cold, .budget = search->budgets[0]};
     Hit *heap = reserve(job, scratch, HEAP, search->k * sizeof(Hit));
     void *working = reserve(job, scratch, SORTING, top_working_bytes(search->k));

@@ -14,6 +14,7 @@ static const double POOL_MISSES = 2;
 #define POOL_SLOPE TUNE("T_PB", 0.95)
 #define LONE_SLOPE TUNE("T_LB", 0.8)
 static const double SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
+static const double LEAST_GROWTH = 1.4, POOL_GROWTH = 3, LONE_GROWTH = 2;
 static const double BLIND = 1e9;
 
 double different_queries(const float *queries, size_t count, size_t dim) {
@@ -32,9 +33,9 @@ bool can_pool(const Search *search, double different) {
     return different >= FEWEST_POOLED && different * (1 - search->recall) >= POOL_MISSES;
 }
 
-double sample_wanted(const Search *search) { return fmax(256, 80 / (1 - search->recall) / sqrt((double)search->k)); }
+double scouts_wanted(const Search *search) { return fmax(128, 36 / (1 - search->recall) / sqrt((double)search->k)); }
 
-int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 2) + 1; }
+int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 3) + 1; }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
 static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }
@@ -60,8 +61,10 @@ Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, d
     if (tally->buckets < POOL_BUCKETS * queries) return (Estimate){BLIND, tally->buckets / queries / POOL_BUCKETS, probed};
     double slope = search->slopes[group];
     if (tally->beyond_quarter) {
-        double by_half = search->recall * (1 - tally->late / tally->hits);
-        double by_quarter = search->recall * (1 - tally->beyond_quarter / tally->hits);
+        /* The rule is cautious, so by the time that it stops the recall is mostly about this. */
+        double reached = (1 + search->recall) / 2;
+        double by_half = reached * (1 - tally->late / tally->hits);
+        double by_quarter = reached * (1 - tally->beyond_quarter / tally->hits);
         double seen = (quantile(by_half) - quantile(by_quarter)) / (quantile(read / 2) - quantile(read / 4));
         slope = fmin(slope, seen);
     }
@@ -105,22 +108,36 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
     return extrapolate(search, tally, 1, 1, late, read, slope);
 }
 
+static double allowed_misses(const Search *search) { return odds(PLANNED_SHARE * (1 - search->recall)); }
+
+double total_misses(const Search *search, const Estimate *estimates) {
+    double misses = 0;
+    for (size_t group = 0; group < search->budget_count; group++) misses += estimates[group].misses;
+    return misses;
+}
+
 bool raise_budgets(const Search *search, const Estimate *estimates, int64_t *budgets, bool pooled) {
-    double allowed = odds(PLANNED_SHARE * (1 - search->recall)), misses = 0, probed = 0;
-    for (size_t group = 0; group < search->budget_count; group++) {
-        misses += estimates[group].misses;
-        probed += estimates[group].misses ? estimates[group].probed : 0;
-    }
-    if (misses <= allowed) return false;
+    double allowed = allowed_misses(search), probed = 0;
+    if (total_misses(search, estimates) <= allowed) return false;
+    for (size_t group = 0; group < search->budget_count; group++) probed += estimates[group].misses ? estimates[group].probed : 0;
     for (size_t group = 0; group < search->budget_count; group++) {
         Estimate own = estimates[group];
         double part = allowed * own.probed / probed;
-        if (own.misses <= part || !own.misses) continue;
-        /* The estimate is cautious, so the misses mostly fall faster than it says. */
+        if (own.misses <= part) continue;
         bool blind = own.misses >= BLIND;
-        double growth = blind ? 1 / own.decay : exp2(log(part / own.misses) / log(own.decay) / TUNE("T_G", 1.2));
-        growth = pooled ? fmin(fmax(growth, TUNE("T_PG", 1.2)), TUNE("T_PM", 3)) : fmin(fmax(growth, TUNE("T_LG", 1.4)), 2);
-        budgets[group] = (int64_t)fmin(ceil(growth * fmax((double)budgets[group], blind || !pooled ? own.probed : 0)), 0x1p60);
+        double growth = blind ? 1 / own.decay : exp2(log(part / own.misses) / log(own.decay));
+        growth = fmin(fmax(growth, LEAST_GROWTH), pooled ? POOL_GROWTH : LONE_GROWTH);
+        /* A budget ends at the end of a bucket, which can lie far beyond a small one. */
+        double reached = fmax((double)budgets[group], blind || !pooled ? own.probed : 0);
+        budgets[group] = (int64_t)fmin(ceil(growth * reached), 0x1p60);
     }
     return true;
+}
+
+void lower_budgets(const Search *search, const int64_t *before, double misses_before, int64_t *budgets, double misses) {
+    if (!misses || misses_before >= BLIND) return;
+    double share = log(misses_before / allowed_misses(search)) / log(misses_before / misses);
+    for (size_t group = 0; group < search->budget_count; group++)
+        if (budgets[group] > before[group])
+            budgets[group] = (int64_t)ceil((double)before[group] * pow((double)budgets[group] / (double)before[group], share));
 }

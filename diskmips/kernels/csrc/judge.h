@@ -32,7 +32,7 @@ typedef struct {
 double different_queries(const float *queries, size_t count, size_t dim);
 bool can_pool(const Search *search, double different);
 /* How many of a pool's queries are enough to look at. */
-double sample_wanted(const Search *search);
+double scouts_wanted(const Search *search);
 int64_t pool_start(int64_t budget);
 
 /* `read` is the share of the buckets that a query has read. */
@@ -47,5 +47,8 @@ Estimate estimate_blind(double probed);
 
 /* Raises the budgets that miss more than their part. False if the target is met as it is. */
 bool raise_budgets(const Search *search, const Estimate *estimates, int64_t *budgets, bool pooled);
+double total_misses(const Search *search, const Estimate *estimates);
+/* The last round overshoots. This takes the budgets back to where they would just have met the target. */
+void lower_budgets(const Search *search, const int64_t *before, double misses_before, int64_t *budgets, double misses);
 
 #endif

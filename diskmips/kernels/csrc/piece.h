@@ -14,9 +14,10 @@ enum { LISTS, HEAPS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS
 /* The queries that are judged together, if they are enough. It does not depend on the threads. */
 typedef struct {
     size_t first, count;
-    double different, sampled_share;
-    size_t sampled;
-    int64_t *budgets;
+    double different, scout_share;
+    size_t scouts;
+    int64_t *budgets; /* and behind them those of the round before, and room for as many again */
+    double misses_before;
     bool shares_evidence, settled;
 } Pool;
 
@@ -44,9 +45,13 @@ INLINE Stream *stream_at(const Piece *piece, size_t query, size_t segment) {
     return piece->streams + query * groups + (groups > 1 ? segment : 0);
 }
 
-/* The golden ratio spreads the sample evenly, and keeps it out of step with any pattern in the batch. */
-INLINE bool is_sampled(const Pool *pool, size_t place) {
-    return (uint32_t)(place * 2654435769u) < pool->sampled_share * 0x1p32;
+/* The golden ratio spreads the scouts evenly, and keeps them out of step with any pattern in the batch. */
+INLINE bool scouts_at(const Pool *pool, size_t place) {
+    return (uint32_t)(place * 2654435769u) < pool->scout_share * 0x1p32;
+}
+
+INLINE bool is_scout(const Piece *piece, size_t query) {
+    return scouts_at(piece->pool, piece->first + query - piece->pool->first);
 }
 
 INLINE bool judges_alone(const Piece *piece) { return piece->search->recall && !piece->pool->shares_evidence; }

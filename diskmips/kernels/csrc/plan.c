@@ -70,7 +70,7 @@ static size_t gather(const Kernel *kernel, const float *estimates, size_t slots,
 }
 
 void list_buckets(const View *view, Group group, const float *estimates, int64_t budget, size_t wanted,
-                  void *working, Stream *stream, Step *steps) {
+                  bool judged, void *working, Stream *stream, Step *steps) {
     const uint32_t *items = view->slot_items + group.first_slot;
     float *scores = working;
     uint32_t *found = (uint32_t *)working + group.slots, *order = found + group.slots;
@@ -92,5 +92,5 @@ void list_buckets(const View *view, Group group, const float *estimates, int64_t
     }
     stream->listed = (uint32_t)count;
     float least_listed = count ? scores[order[count - 1]] : INFINITY;
-    stream->best_unlisted = view->kernel->highest_below(estimates, view->slot_biases + group.first_slot, group.slots, least_listed);
+    if (judged) stream->best_unlisted = view->kernel->highest_below(estimates, view->slot_biases + group.first_slot, group.slots, least_listed);
 }

@@ -17,7 +17,7 @@ typedef struct {
     size_t first; /* of its steps, among those of its piece */
     uint32_t listed, taken;
     int64_t listed_items, probed;
-    float best_unlisted; /* the highest score for a centroid beyond the list */
+    float best_unlisted; /* the highest score for a centroid beyond the list, if the query is judged */
 } Stream;
 
 /* The slots of the buckets that share a budget, and what qualifies in them. */
@@ -40,6 +40,6 @@ INLINE Group group_of(const Search *search, size_t group) {
 /* Writes the start of the order to `steps`, given the s-hat of every slot: about `wanted` buckets, and
    at least enough for the budget. `steps` has room for every slot of the group. */
 void list_buckets(const View *view, Group group, const float *estimates, int64_t budget, size_t wanted,
-                  void *working, Stream *stream, Step *steps);
+                  bool judged, void *working, Stream *stream, Step *steps);
 
 #endif

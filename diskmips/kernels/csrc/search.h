@@ -47,7 +47,7 @@ typedef struct {
     const Kernel *kernel;
     size_t dim, segment_count;
     Segment *segments;
-    atomic_size_t warm_queries;
+    atomic_size_t *warm_queries, own_warm_queries; /* the views of one index may share the count */
 
     /* learned: the buckets of all segments, each padded to whole blocks, are numbered as slots */
     const float *signs;

@@ -86,7 +86,7 @@ static void rerank(Shortlist *list, size_t count) {
 static void decide_exactly(Shortlist *list) {
     size_t count = list->count, ties = list->depth;
     double *scores = (double *)list->working, *spare = scores + count;
-    fetch_first_rows(list, count, is_cold(&list->top.search->view->warm_queries));
+    fetch_first_rows(list, count, is_cold(list->top.search->view->warm_queries));
     for (size_t i = 0; i < count; i++) {
         if (i + ROWS_AHEAD < count) fetch_rows(list, i + ROWS_AHEAD, i + ROWS_AHEAD + 1, false);
         double score = score_once(list, list->candidates + i);

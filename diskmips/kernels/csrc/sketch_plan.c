@@ -1,8 +1,8 @@
 /* Plans one round of a piece: routes the queries whose streams run short, and sorts the visits. */
 #include "piece.h"
 
-/* How much further than its budget a stream is listed. A pool starts lower than a lone query. */
-enum { POOL_AHEAD = 3, LONE_AHEAD = 2, SPARE_STEPS = 4 };
+/* How much further than its budget a stream is listed. A scout starts lower than a lone query. */
+enum { SCOUT_AHEAD = 6, LONE_AHEAD = 2, SPARE_STEPS = 4 };
 
 static double centre_score(const View *view, const Segment *segment, const Top *top) {
     double score = view->kernel->dot(top->query, segment->centre, false, view->dim);
@@ -39,15 +39,19 @@ static bool relist(Piece *piece, size_t query, size_t group, const float *estima
     Stream *stream = stream_at(piece, query, group);
     Group buckets = group_of(search, group);
     int64_t budget = piece->budgets[stream - piece->streams];
-    size_t room = piece->step_count + buckets.slots + BLOCK, ahead = judges_alone(piece) ? LONE_AHEAD : POOL_AHEAD;
+    size_t room = piece->step_count + buckets.slots + BLOCK;
     piece->steps = reserve(piece->job, piece->scratch, STEPS, room * sizeof(Step));
     if (judges_alone(piece)) piece->peaks = reserve(piece->job, piece->scratch, PEAKS, room * sizeof(float));
     if (piece->job->status) return false;
     _Atomic float *usual = &search->view->segments[group].usual_bucket;
     float size = atomic_load_explicit(usual, memory_order_relaxed);
     size_t wanted = size ? (size_t)fmin((double)budget / size, (double)buckets.slots) : typical_visits(buckets, budget);
-    wanted = (!search->recall ? wanted + wanted / 4 : stream->listed ? 2 * wanted : ahead * wanted) + SPARE_STEPS;
-    list_buckets(search->view, buckets, estimates, budget, wanted, working, stream, piece->steps + piece->step_count);
+    bool judged = search->recall && !piece->pool->settled;
+    if (!judged) wanted += wanted / 4;
+    else wanted *= judges_alone(piece) || stream->listed ? LONE_AHEAD : SCOUT_AHEAD;
+    wanted += SPARE_STEPS;
+    list_buckets(search->view, buckets, estimates, budget, wanted, judged, working, stream,
+                 piece->steps + piece->step_count);
     if (piece->peaks) memcpy(piece->peaks + piece->step_count, piece->peaks + stream->first, stream->taken * sizeof(float));
     /* Sound centroids give every bucket an estimate, and without them the search would never end. */
     if (runs_short(piece, query, group)) return job_fail(piece->job, BAD_CENTROID, group);

@@ -1,11 +1,11 @@
 /* Searches the learned buckets in rounds. Each round scans every query's stream up to its budget, and
    what has been found by then decides whether there is another. Shortlists are reranked at the end.
 
-   A batch is cut into pools by its size alone. A pool of enough different queries is judged as one,
-   between rounds; in any other, each query is judged alone. Threads share out a pool's pieces. */
+   A batch is cut into pools by its size alone. In a pool of enough different queries, a sample of
+   scouts goes through the rounds and is judged as one. The others then take the budget that the scouts
+   found, in one round. In any other pool, each query is judged alone. Threads share out a pool's pieces. */
 #include <float.h>
 #include <stdlib.h>
-#include <stdio.h>
 
 #include "advice.h"
 #include "piece.h"
@@ -52,7 +52,7 @@ static bool start_piece(Piece *piece) {
         shortlist_start(list);
         quantize_query(list, search, working, levels + q * width);
         memcpy(piece->budgets + q * groups, piece->pool->budgets, groups * sizeof(int64_t));
-        piece->pending[piece->pending_count++] = (uint16_t)q;
+        if (!piece->pool->shares_evidence || is_scout(piece, q)) piece->pending[piece->pending_count++] = (uint16_t)q;
     }
     return true;
 }
@@ -167,7 +167,7 @@ static void finish_piece(Piece *piece) {
 static void advance_piece(Job *job, Scratch *unused, size_t index) {
     Piece *piece = (Piece *)job->context + index;
     if (piece->finished || (!piece->scratch && !start_piece(piece))) return;
-    Watch watch = watch_start(&piece->search->view->warm_queries);
+    Watch watch = watch_start(piece->search->view->warm_queries);
     piece->cold = watch.cold;
     while (piece->pending_count && !job->status) {
         size_t count;
@@ -179,7 +179,7 @@ static void advance_piece(Job *job, Scratch *unused, size_t index) {
     if (piece->pool->shares_evidence && !piece->pool->settled) {
         memset(piece->tallies, 0, piece->search->budget_count * sizeof(Tally));
         for (size_t query = 0; query < piece->count; query++)
-            if (is_sampled(piece->pool, piece->first + query - piece->pool->first))
+            if (is_scout(piece, query))
                 tally_query(piece, query, shortlist_last(piece->lists + query), piece->tallies);
     } else {
         finish_piece(piece);
@@ -187,12 +187,12 @@ static void advance_piece(Job *job, Scratch *unused, size_t index) {
     watch_stop(&watch, piece->count);
 }
 
-/* Settles the pool, or gives all its queries higher budgets. */
+/* Gives the scouts higher budgets, or settles the pool and gives the others theirs. */
 static void judge_pool(Piece *first, Piece *end) {
     const Search *search = first->search;
     Pool *pool = first->pool;
     size_t groups = search->budget_count;
-    double queries = (double)pool->sampled;
+    double queries = (double)pool->scouts;
     Estimate *estimates = reserve(first->job, first->scratch, JUDGED, groups * sizeof(Estimate));
     if (!estimates) return;
     for (size_t group = 0; group < groups; group++) {
@@ -202,14 +202,19 @@ static void judge_pool(Piece *first, Piece *end) {
         double read = pool->budgets[group] >= own.live_items ? 1 : sum.buckets / (queries * (double)own.live_buckets);
         estimates[group] = estimate_pool(search, group, &sum, queries, fmin(pool->different, queries), read);
     }
-    if (getenv("T_V")) { dprintf(2, "[%ld m=%.3f d=%.2f] ", pool->budgets[0], estimates[0].misses, estimates[0].decay); }
+    int64_t *before = pool->budgets + groups, *reached = before + groups;
+    double misses = total_misses(search, estimates);
+    memcpy(reached, pool->budgets, groups * sizeof(int64_t));
     bool goes_on = raise_budgets(search, estimates, pool->budgets, true);
     bool given_up = goes_on && total_budget(search, pool->budgets) > search->limit;
+    if (!goes_on && pool->misses_before) lower_budgets(search, before, pool->misses_before, pool->budgets, misses);
+    memcpy(before, reached, groups * sizeof(int64_t));
+    pool->misses_before = misses;
     pool->settled = !goes_on || given_up;
     for (Piece *piece = first; piece < end; piece++)
         for (size_t query = 0; query < piece->count; query++) {
             piece->lists[query].top.unsettled |= given_up;
-            if (pool->settled || piece->lists[query].top.unsettled) continue;
+            if (piece->lists[query].top.unsettled || is_scout(piece, query) == pool->settled) continue;
             memcpy(piece->budgets + query * groups, pool->budgets, groups * sizeof(int64_t));
             piece->pending[piece->pending_count++] = (uint16_t)query;
         }
@@ -243,8 +248,8 @@ static void start_pool(const Search *search, Pool *pool, size_t first, size_t co
     if (search->recall && can_pool(search, (double)count)) {
         pool->different = different_queries(search->queries + first * search->view->dim, count, search->view->dim);
         pool->shares_evidence = can_pool(search, pool->different);
-        pool->sampled_share = sample_wanted(search) / (double)count;
-        for (size_t place = 0; place < count; place++) pool->sampled += is_sampled(pool, place);
+        pool->scout_share = scouts_wanted(search) / (double)count;
+        for (size_t place = 0; place < count; place++) pool->scouts += scouts_at(pool, place);
     }
     for (size_t group = 0; group < search->budget_count; group++) {
         /* A budget beyond its segment asks for all of it. */
@@ -260,13 +265,13 @@ void search_sketches(Job *job, Search *search) {
        that starts late or runs slowly take fewer. */
     bool balance = threads > 1 && sketch_bytes(search->view, search->view->live_items) <= CACHED_BYTES;
     size_t most_pieces = 2 * threads * (MOST_QUERIES / BALANCED_QUERIES);
-    Piece *pieces = malloc(most_pieces * sizeof(Piece) + most_pools * (sizeof(Pool) + groups * sizeof(int64_t)));
+    Piece *pieces = malloc(most_pieces * sizeof(Piece) + most_pools * (sizeof(Pool) + 3 * groups * sizeof(int64_t)));
     if (!pieces) job_fail(job, NO_MEMORY, 0);
     for (size_t first = 0; left && !job->status;) {
         Pool *pools = (Pool *)(pieces + most_pieces);
         int64_t *budgets = (int64_t *)(pools + most_pools);
         size_t pool_count = least(left, threads), count = 0;
-        for (Pool *pool = pools; pool < pools + pool_count; pool++, first += size, budgets += groups) {
+        for (Pool *pool = pools; pool < pools + pool_count; pool++, first += size, budgets += 3 * groups) {
             start_pool(search, pool, first, least(size, search->query_count - first), budgets);
             size_t step = piece_size(pool->count, balance ? BALANCED_QUERIES : MOST_QUERIES, (threads + pool_count - 1) / pool_count);
             for (size_t start = 0; start < pool->count; start += step)
