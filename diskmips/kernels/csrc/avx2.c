@@ -1,5 +1,5 @@
-/* vpmaddubsw gives 16-bit sums. A pair of nibbles times levels is at most 3,810, so eight of
-   them add up before they are widened. Centroids have 7 bits so that a pair of them fits too. */
+/* vpmaddubsw gives 16-bit sums, which add up for as long as a query's levels rule out an overflow
+   before they are widened. Centroids have 7 bits so that a pair of them fits too. */
 #if defined(__x86_64__)
 #include "x86.h"
 
@@ -47,10 +47,11 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
     Ints sums[QUERY_TILE][2] = {{{0}}};
     const uint8_t *later = ahead[0];
     (void)count;
-    for (size_t start = 0; start < width; start += 32) {
+    size_t span = queries[0].span;
+    UNROLL for (int q = 1; q < query_count; q++) span = least(span, queries[q].span);
+    for (size_t start = 0; start < width; start += span) {
         __m256i narrow[QUERY_TILE][2] = {{{0}}};
-        UNROLL for (size_t i = start; i < start + 32; i += 8) {
-            if (i == width) break;
+        for (size_t i = start, end = least(start + span, width); i < end; i += 8) {
             __builtin_prefetch(later + i * 8, 0, 2);
             __m256i codes[2] = {load_32_bytes(block + i * 8), load_32_bytes(block + i * 8 + 32)};
             UNROLL for (int part = 0; part < 2; part++) {

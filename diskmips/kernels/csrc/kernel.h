@@ -47,11 +47,31 @@ INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x
 /* value = factor * (codes . levels + shift). An item passes if its value reaches `cut`. */
 typedef struct {
     const int8_t *levels;
+    size_t span; /* from narrow_span */
     float shift, cut;
     float highest;
     uint64_t passed[SLAB * BLOCK / 64]; /* set only if the highest passes */
     _Alignas(64) float values[SLAB * BLOCK];
 } ScanQuery;
+
+/* How many dimensions a 16-bit sum can take, whatever the codes. A sum gets the first two of every
+   four dimensions, or the last two. 32 are always safe, and 128 are for nearly every query. */
+static inline size_t narrow_span(const int8_t *levels, size_t width) {
+    for (size_t start = 0; start < width; start += 128) {
+        int16_t sums[8] = {0}, sizes[8] = {0};
+        for (size_t i = start; i < least(start + 128, width); i += 8)
+            for (size_t j = 0; j < 8; j++) {
+                int16_t level = levels[i + j];
+                sums[j] += level, sizes[j] += level < 0 ? -level : level;
+            }
+        for (size_t j = 0; j < 4; j += 2) {
+            int sum = sums[j] + sums[j + 1] + sums[j + 4] + sums[j + 5];
+            int size = sizes[j] + sizes[j + 1] + sizes[j + 4] + sizes[j + 5];
+            if (15 * (size + (sum < 0 ? -sum : sum)) / 2 > INT16_MAX) return 32;
+        }
+    }
+    return 128;
+}
 
 /* out = (centroid . levels - CENTROID_ZERO * sum) * step * scale + bias + offset */
 typedef struct {

@@ -20,6 +20,7 @@ typedef struct {
     const int8_t *levels;
     float bar, step, inverse_step, shift;
     int32_t sum;
+    uint32_t span;
     uint32_t count, due, capacity, depth, chosen; /* the list is pruned when it has `due` entries */
     Candidate *candidates;
     float *working; /* shortlist_working_bytes(capacity), shared with other lists */

@@ -107,6 +107,7 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
                 base_errors[q] = error_per_step * list->step + 4 * FLT_EPSILON * fabsf(base);
                 float cut = (list->bar - base - base_errors[q]) * list->inverse_step * inverse_unit;
                 queries[q].levels = list->levels;
+                queries[q].span = list->span;
                 queries[q].shift = list->shift;
                 queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
             }

@@ -21,6 +21,7 @@ static void quantize_query(Shortlist *list, const Search *search, float *rotated
     view->kernel->rotate(rotated, view->signs, view->width);
     list->step = view->kernel->quantize(rotated, view->width, 127, levels, &list->sum);
     list->levels = levels;
+    list->span = (uint32_t)narrow_span(levels, view->width);
     list->inverse_step = list->step ? 1 / list->step : 0;
     list->shift = -7.5f * (float)list->sum + search->slack * SKETCH_ERROR * list->inverse_step;
 }
