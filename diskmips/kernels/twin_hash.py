@@ -130,17 +130,14 @@ class HashPlanner:
         if not (plan.recall and top.norm):
             budgets[0] = 2 * top.probed
             return len(top.keys) < top.k and top.probed < top.k + len(top.excluded)
-        assert plan.slopes is not None
         estimate = judge.estimate_blind(top.probed)
         best = np.argsort(-peaks, kind="stable")[: plan.witnesses]
         if len(best) == plan.witnesses and (last := peaks[best[-1]]) >= 0:
             places = np.where(peaks[best] > last, best, (peaks == last).argmax())
             late = int(np.sum(places >= len(peaks) // 2))
             tally = judge.Tally(0, late, 0, 0, len(peaks), top.probed)
-            estimate = judge.estimate_alone(
-                plan.recall, plan.slopes[0], tally, top.k, len(best), peaks, last, len(best),
-                top.probed / self._live,
-            )  # fmt: skip
+            read = top.probed / self._live
+            estimate = judge.estimate_alone(plan, 0, tally, top.k, peaks, last, len(best), read)
         return judge.raise_budgets(plan.recall, [estimate], budgets, pooled=False)
 
     def locate(self, codes: Array, rows: Array) -> Array:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.kernels.interface import Array, Plan
 
 _FEWEST_POOLED, _POOL_BUCKETS, _LONE_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 4, 8, 8, 12
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
-_POOL_SLOPE, _LONE_SLOPE, _SLOPE_POWER, _LEAST_SLOPE = 0.95, 0.8, 0.7, 0.7
+_SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
+_UNUSUAL_GROWTH, _UNUSUAL_SLOPE = 3, 1.2
 _LEAST_GROWTH, _POOL_GROWTH, _LONE_GROWTH = 1.4, 3, 2
 _BLIND = 1e9
 
@@ -52,7 +53,7 @@ def can_pool(recall: float, different: float) -> bool:
 
 def scouts(recall: float, k: int, count: int) -> Array:
     """The places of the queries that go through a pool's rounds."""
-    share = max(128, 36 / (1 - recall) / math.sqrt(k)) / count
+    share = max(128, 48 / (1 - recall) / math.sqrt(k)) / count
     return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
 
 
@@ -78,6 +79,7 @@ def _extrapolate(
     read: float,
     slope: float,
 ) -> Estimate:
+    slope = _SLOPE_SHARE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
     fall = slope * (_quantile(read) - _quantile(read / 2))
     decay = min(_odds(math.erfc((fall - _quantile(recall)) / 2**0.5) / 2) / _odds(recall), 0.95)
     missed = min(_odds(min(late / max(hits, 1e-300), 0.99)) * _odds(decay), 1 - read)
@@ -100,7 +102,6 @@ def estimate_pool(
     if tally.beyond_quarter:
         half, quarter = (_quantile((1 + recall) / 2 * (1 - x / tally.hits)) for x in tally[1:3])
         slope = min(slope, (half - quarter) / (_quantile(read / 2) - _quantile(read / 4)))
-    slope = _POOL_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
     scatter = max(tally.late_squares - tally.late**2 / queries, 0) * queries / different
     late = tally.late + math.sqrt(scatter) + 0.3 * tally.hits / different
     hits, late = tally.hits / (queries * k), late / (queries * k)
@@ -116,23 +117,26 @@ def _expected_to_reach(peaks: Array, last: float) -> float:
 
 
 def estimate_alone(
-    recall: float,
-    slope: float,
+    plan: Plan,
+    group: int,
     tally: Tally,
     k: int,
-    witnesses: int,
     peaks: Array,
     last: float,
     holders: int,
     read: float,
 ) -> Estimate:
+    assert plan.budgets is not None and plan.slopes is not None
+    recall, witnesses = plan.recall, plan.witnesses
+    start, slope = int(plan.budgets[group]), float(plan.slopes[group])
     if read >= 1:
         return Estimate(0, 0.5, tally.probed)
     if len(peaks) < _LONE_BUCKETS:
         return estimate_blind(tally.probed)
     expected = _expected_to_reach(peaks[len(peaks) // 2 :], last)
     late = max(max(tally.late, expected) / witnesses, min(expected, 1) / max(holders, 1))
-    slope = _LONE_SLOPE * max(slope, _LEAST_SLOPE) ** _SLOPE_POWER
+    if tally.probed > _UNUSUAL_GROWTH * start + tally.probed / tally.buckets:
+        slope = min(slope, _UNUSUAL_SLOPE)
     return _extrapolate(recall, k, tally, 1, 1, late, read, slope)
 
 

@@ -129,18 +129,13 @@ class Stream:
                 self.advance(budgets)
 
     def _own_estimates(self) -> list[judge.Estimate]:
-        plan, last = self._plan, self._last()
-        assert plan.slopes is not None
+        last, estimates = self._last(), []
         holders = min(sum(int(np.sum(peaks >= last)) for peaks in self._peaks), self._depth)
-        return [
-            judge.estimate_alone(
-                plan.recall, slope, tally, self.top.k, self._depth, peaks[:taken], last, holders,
-                taken / len(peaks) if len(peaks) else 1,
-            )
-            for slope, tally, peaks, taken in zip(
-                plan.slopes, self.tallies(), self._peaks, self.taken, strict=True
-            )
-        ]  # fmt: skip
+        for group, tally in enumerate(self.tallies()):
+            peaks, taken = self._peaks[group], self.taken[group]
+            seen = peaks[:taken], last, holders, taken / len(peaks) if len(peaks) else 1
+            estimates.append(judge.estimate_alone(self._plan, group, tally, self.top.k, *seen))
+        return estimates
 
     def rerank(self) -> None:
         """The k best lower ends go first, then whatever could still beat the k-th exact score."""

@@ -23,8 +23,7 @@ EXACT = Plan()
 _PROBE_SLACK = 2.5
 # A query that is judged alone watches at least so many of its best items, and so many that this
 # share of one of them may be missed.
-import os
-_FEWEST_WITNESSES, _MISSED_WITNESSES = int(os.environ.get("T_W",10)), 0.3
+_FEWEST_WITNESSES, _MISSED_WITNESSES = 20, 0.3
 # Costs, in items of an exact scan. A hashed item is read out of order, and for one query.
 _SKETCH_COST, _HASHED_COST, _HIT_COST, _HASH_RANKING_COST = 0.25, 1.5, 20, 0.02
 _KEPT_PLANS = 256

@@ -1,19 +1,17 @@
 #include "judge.h"
 
 #include <math.h>
-#include <stdlib.h>
-#define TUNE(name, value) ({ static double x = -1; if (x < 0) x = getenv(name) ? atof(getenv(name)) : value; x; })
 
 enum { FEWEST_POOLED = 32, POOL_BUCKETS = 4, LONE_BUCKETS = 8, NEAR_MISSES = 8, SIGNATURE_BITS = 12 };
 
 /* A pool needs so many queries that this many of them would miss a hit. */
 static const double POOL_MISSES = 2;
 /* The share of the allowed misses that is the planner's. The rest is the shortlist's. */
-#define PLANNED_SHARE TUNE("T_PS", 0.92)
-/* Curves flatten beyond where they were measured, and steep ones most. */
-#define POOL_SLOPE TUNE("T_PB", 0.95)
-#define LONE_SLOPE TUNE("T_LB", 0.8)
-static const double SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
+static const double PLANNED_SHARE = 0.92;
+/* A curve flattens beyond where it was measured, a steep one most. So a slope s counts as 0.92 s^0.7. */
+static const double SLOPE_SHARE = 0.92, SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
+/* A query that goes so many times beyond its start is unlike the calibration's, and so is its slope. */
+static const double UNUSUAL_GROWTH = 3, UNUSUAL_SLOPE = 1.2;
 static const double LEAST_GROWTH = 1.4, POOL_GROWTH = 3, LONE_GROWTH = 2;
 static const double BLIND = 1e9;
 
@@ -33,9 +31,9 @@ bool can_pool(const Search *search, double different) {
     return different >= FEWEST_POOLED && different * (1 - search->recall) >= POOL_MISSES;
 }
 
-double scouts_wanted(const Search *search) { return fmax(128, 36 / (1 - search->recall) / sqrt((double)search->k)); }
+double scouts_wanted(const Search *search) { return fmax(128, 48 / (1 - search->recall) / sqrt((double)search->k)); }
 
-int64_t pool_start(int64_t budget) { return budget / (int64_t)TUNE("T_P0", 3) + 1; }
+int64_t pool_start(int64_t budget) { return budget / 3 + 1; }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
 static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }
@@ -43,6 +41,7 @@ static double odds(double share) { return share / (1 - share); }
 
 static Estimate extrapolate(const Search *search, const Tally *tally, double queries, double hits, double late,
                             double read, double slope) {
+    slope = SLOPE_SHARE * pow(fmax(slope, LEAST_SLOPE), SLOPE_POWER);
     double half_recall = erfc((slope * (quantile(read) - quantile(read / 2)) - quantile(search->recall)) * M_SQRT1_2) / 2;
     double decay = fmin(odds(half_recall) / odds(search->recall), 0.95);
     /* No order is worse than a random one. */
@@ -68,10 +67,9 @@ Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, d
         double seen = (quantile(by_half) - quantile(by_quarter)) / (quantile(read / 2) - quantile(read / 4));
         slope = fmin(slope, seen);
     }
-    slope = POOL_SLOPE * pow(fmax(slope, LEAST_SLOPE), SLOPE_POWER);
     /* One standard error more, and a part of the one query that the pool might have lacked. */
     double scatter = fmax(tally->late_squares - tally->late * tally->late / queries, 0) * queries / different;
-    double late = (tally->late + TUNE("T_SE", 1) * sqrt(scatter) + 0.3 * tally->hits / different) / all;
+    double late = (tally->late + sqrt(scatter) + 0.3 * tally->hits / different) / all;
     return extrapolate(search, tally, queries, tally->hits / all, late, read, slope);
 }
 
@@ -97,13 +95,11 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
     size_t count = (size_t)tally->buckets;
     if (read >= 1) return (Estimate){0, 0.5, tally->probed};
     if (count < LONE_BUCKETS) return estimate_blind(tally->probed);
-    double all = (double)search->witnesses, expected = TUNE("T_LM", 1) * expected_to_reach(peaks + count / 2, count - count / 2, last);
+    double all = (double)search->witnesses, expected = expected_to_reach(peaks + count / 2, count - count / 2, last);
     /* Where hits come in clumps, one more bucket can replace a whole clump. */
     double late = fmax(fmax(tally->late, expected) / all, fmin(expected, 1) / fmax(holders, 1));
-    /* A query that has had to go well beyond its start is unlike those of the calibration. */
-    bool unusual = tally->probed > TUNE("T_LU", 2) * (double)search->budgets[group] + tally->probed / tally->buckets;
-    double slope = unusual ? fmin(search->slopes[group], TUNE("T_LC", 1.2)) : search->slopes[group];
-    slope = LONE_SLOPE * pow(fmax(slope, LEAST_SLOPE), SLOPE_POWER);
+    bool unusual = tally->probed > UNUSUAL_GROWTH * (double)search->budgets[group] + tally->probed / tally->buckets;
+    double slope = unusual ? fmin(search->slopes[group], UNUSUAL_SLOPE) : search->slopes[group];
     /* A budget that gave few of the hits shows nothing of its own curve, so it is given the whole's. */
     return extrapolate(search, tally, 1, 1, late, read, slope);
 }

@@ -4,9 +4,7 @@
 #include "advice.h"
 #include "piece.h"
 
-#include <stdlib.h>
-#define TUNE(name, value) ({ static size_t x = 0; if (!x) x = getenv(name) ? atof(getenv(name)) : value; x; })
-enum { SLAB_BYTES = 20 << 10, AHEAD_BYTES = 64 << 20 };
+enum { SLAB_BYTES = 20 << 10, PREFETCH_BYTES = 8 << 10, AHEAD_BYTES = 64 << 20 };
 
 /* Rounding to whole steps has this standard error, in steps. */
 static const float ROUNDING_ERROR = 0.2887f;
@@ -137,7 +135,7 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
     size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
     Lookahead lookahead = {.view = view, .next = visit, .end = end, .bytes = block_bytes(view->width)};
-    for (size_t bytes = 0; count && bytes < (piece->count > 1 ? TUNE("T_AB", 16384) : TUNE("T_A", 4096)); bytes += lookahead.bytes) look_ahead(&lookahead);
+    for (size_t bytes = 0; count && bytes < PREFETCH_BYTES; bytes += lookahead.bytes) look_ahead(&lookahead);
     while (visit < end) {
         for (; piece->cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
             Sketches bucket = sketches_at(view, advised->slot);
