@@ -258,7 +258,7 @@ def _kind(cells: Sequence[str], is_first: bool) -> Kind:
     if not filled:
         return "other" if cells else "float"
     integers = sum(map(is_integer, filled))
-    numbers = sum(map(_is_numeric, filled))
+    numbers = integers if integers == len(filled) else sum(map(_is_numeric, filled))
     if 2 * numbers < len(filled):
         return "vector" if 2 * sum(map(is_vector_cell, filled)) >= len(filled) else "text"
     is_mostly_integers = 2 * integers >= numbers

@@ -185,7 +185,9 @@ class Chooser:
         return self.request.role == "queries" or not column.repeats
 
     def named_id(self, among: Sequence[int]) -> int | None:
-        found = self.ids_by_name([n for n in among if self.can_be_id(n)])
+        found = self.ids_by_name(
+            [n for n in among if id_name_rank(self.names[n]) is not None and self.can_be_id(n)]
+        )
         if not found or id_name_rank(self.names[found[0]]) != 0:
             levels = [n for n in among if self.columns[n].is_index]
             if len(levels) > 1:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 from diskmips.errors import InputError
@@ -279,8 +281,11 @@ class _Types:
             self._id_type = spelled_type(batch.ids)
             self._ids_are_open = self._id_type == "int"
         self._observe_cells(batch.cells, batch)
-        if batch.run is not None and self._run_values(batch.run, batch) is None:
-            self._observe_cells(batch.run.cells(), batch)
+        if batch.run is not None:
+            try:
+                deque(self._run_values(batch.run, batch), maxlen=0)
+            except ValueError:
+                self._observe_cells(batch.run.cells(), batch)
 
     def _observe_cells(self, columns: Mapping[str, Sequence[str]], batch: TextBatch) -> None:
         for name, cells in columns.items():
@@ -289,11 +294,14 @@ class _Types:
                 self._columns[name] = CellType(batch.decimal_comma, stored, name)
             self._columns[name].observe(cells, batch.place)
 
-    def _run_values(self, run: NumberRun, batch: TextBatch) -> list[tuple[Any, ...]] | None:
+    def _run_values(self, run: NumberRun, batch: TextBatch) -> Iterator[tuple[Any, bool]]:
+        """Raises ValueError unless the cells are numbers of the types that they have had so far."""
         if not self._columns.keys() >= set(run.names):
             self._observe_cells(run.cells(_FIRST_ROWS), batch)
         kinds = [kind for name in run.names if (kind := self._columns[name].number)]
-        return run.values(kinds, _NULLS) if len(kinds) == len(run.names) else None
+        if len(kinds) < len(run.names):
+            raise ValueError
+        return run.values(kinds, _NULLS)
 
     def apply(self, batch: TextBatch) -> Batch:
         if self._id_type is None and batch.ids is not None:
@@ -307,26 +315,35 @@ class _Types:
 
     def _rows(self, batch: TextBatch) -> list[dict[str, Any]]:
         run, cells, names = batch.run, batch.cells, list(batch.cells)
-        is_new = run is not None and not self._columns.keys() >= set(run.names)
-        numbers = run and self._run_values(run, batch)
         if run is not None:
             names[run.place : run.place] = run.names
-            cells = cells if numbers else cells | run.cells()
-        self._observe_cells({n: cells[n] for n in cells if is_new or n not in self._columns}, batch)
+        new = [name for name in names if name not in self._columns]
+        if run is not None:
+            with suppress(ValueError):
+                return self._dicts(names, new, cells, batch, self._run_values(run, batch))
+            cells = cells | run.cells()
+        return self._dicts(names, new, cells, batch, repeat(((), False)))
+
+    def _dicts(
+        self,
+        names: list[str],
+        new: list[str],
+        cells: Mapping[str, Sequence[str]],
+        batch: TextBatch,
+        runs: Iterator[tuple[Any, bool]],
+    ) -> list[dict[str, Any]]:
+        """`runs` has each row's values for the names that `cells` lacks."""
+        self._observe_cells({name: cells[name] for name in new if name in cells}, batch)
         columns = [self._columns[n].values(cells[n], batch.place) for n in names if n in cells]
-        rows: Iterable[tuple[Any, ...]] = zip(*columns, strict=True)
-        if run and numbers:
-            at, others = run.place, rows if columns else [()] * len(numbers)
-            rows = (
-                own[:at] + run_values + own[at:]
-                for own, run_values in zip(others, numbers, strict=True)
-            )
+        others = zip(*columns, strict=True) if columns else repeat(())
+        at = batch.run.place if batch.run else 0
         # To fill a copy is faster than to grow a new dict.
-        blank, result = dict.fromkeys(names), []
-        for row in rows:
-            if all(row) or None not in row or self._request.role == "metadata":
-                result.append(blank.copy())
-                result[-1].update(zip(names, row, strict=True))
+        blank, rows = dict.fromkeys(names), []
+        for own, (numbers, has_gaps) in zip(others, runs, strict=False):
+            values = zip(names, own[:at] + numbers + own[at:] if own else numbers, strict=False)
+            if (has_gaps or None in own) and self._request.role != "metadata":
+                rows.append({name: value for name, value in values if value is not None})
             else:
-                result.append({k: v for k, v in zip(names, row, strict=True) if v is not None})
-        return result
+                rows.append(blank.copy())
+                rows[-1].update(values)
+        return rows

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any
@@ -29,19 +29,21 @@ class NumberRun:
         flat, width = trimmed(",".join(self.rows[:count]).split(",")), len(self.names)
         return {name: flat[n::width] for n, name in enumerate(self.names)}
 
-    def values(self, kinds: Sequence[type], nulls: Container[str]) -> list[tuple[Any, ...]] | None:
-        """Each row as numbers of these kinds, with None in its gaps. None if they don't all fit."""
-        decode, values = _decoder(tuple(kinds)), []
+    def values(self, kinds: Sequence[type], nulls: Container[str]) -> Iterator[tuple[Any, bool]]:
+        """Each row as numbers of these kinds, and whether it has gaps, which are None.
+
+        Raises ValueError at a row that does not fit.
+        """
+        decode, decode_gaps = _decoders(tuple(kinds))
         for row in self.rows:
             try:
-                values.append(decode(f"[{row}]"))
+                yield decode(f"[{row}]"), False
             except msgspec.DecodeError:
                 filled = ["null" if cell in nulls else cell for cell in row.split(",")]
                 try:
-                    values.append(decode(f"[{','.join(filled)}]"))
-                except msgspec.DecodeError:
-                    return None
-        return values
+                    yield decode_gaps(f"[{','.join(filled)}]"), True
+                except msgspec.DecodeError as error:
+                    raise ValueError from error
 
 
 def cut_run(
@@ -54,25 +56,29 @@ def cut_run(
     for record in records:
         if (before := skip(record)) is None:
             return None
-        rest = record[before.end() :]
-        plain = rest.partition('"')[0]
-        beyond = plain.count(delimiter) + 1 - len(run)
-        if beyond < (plain != rest):
+        start = before.end()
+        quote = record.find('"', start)
+        end = len(record) if quote < 0 else quote
+        beyond = record.count(delimiter, start, end) + 1 - len(run)
+        if beyond < (quote >= 0):
             return None
-        if not beyond:
-            row = plain
-        elif beyond < len(run):
-            row = plain.rsplit(delimiter, beyond)[0]
-        else:
-            row = plain[: -len(plain.split(delimiter, len(run))[-1]) - 1]
-        if delimiter != "," and "," in row:
-            return None
-        rows.append(row if delimiter == "," else row.replace(delimiter, ","))
-        remainders.append(before[0] + rest[len(row) :])
-    return rows, remainders
+        if beyond == 1:
+            end = record.rfind(delimiter, start, end)
+        elif 0 < beyond < len(run):
+            end = len(record[:end].rsplit(delimiter, beyond)[0])
+        elif beyond:
+            end -= len(record[start:end].split(delimiter, len(run))[-1]) + 1
+        rows.append(record[start:end])
+        remainders.append(record[:start] + record[end:])
+    if delimiter == ",":
+        return rows, remainders
+    if any("," in row for row in rows):
+        return None
+    return [row.replace(delimiter, ",") for row in rows], remainders
 
 
 @cache
-def _decoder(kinds: tuple[type, ...]) -> Any:
-    fields: Any = tuple(Annotated[kind, _BOUND] | None for kind in kinds)
-    return msgspec.json.Decoder(tuple.__class_getitem__(fields)).decode
+def _decoders(kinds: tuple[type, ...]) -> list[Callable[[str], Any]]:
+    whole: Any = tuple(Annotated[kind, _BOUND] for kind in kinds)
+    rows = (tuple.__class_getitem__(own) for own in (whole, tuple(one | None for one in whole)))
+    return [msgspec.json.Decoder(row).decode for row in rows]
