@@ -87,7 +87,7 @@ def _lasting(error: Exception) -> DiskMipsError:
     """The error for the user. One that another attempt may not meet is raised instead."""
     code = getattr(error, "errno", None)
     if is_out_of_address_space(error):
-        return out_of_address_space("Raise it, or lower memory, or ask for more segments.")
+        return out_of_address_space("Raise the limit, or lower memory, or ask for more segments.")
     if isinstance(error, DiskMipsError) and code != errno.EIO:
         return error
     if not isinstance(error, OSError) or code not in _LASTING_ERRORS:

@@ -42,7 +42,8 @@ def is_out_of_address_space(error: BaseException) -> bool:
 def out_of_address_space(advice: str) -> StorageError:
     return StorageError(
         f"The Python worker on {socket.gethostname()} ran out of memory. If {_LIMIT} is set, "
-        f"mapped files count towards it, beside Python itself. {advice}"
+        f"mapped files count towards it, beside a gigabyte that Arrow reserves unless "
+        f"spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL is 'system'. {advice}"
     )
 
 
@@ -62,16 +63,15 @@ class Share:
 
 
 def searcher_of(share: Share) -> Searcher:
-    for _ in range(2):
-        try:
-            return opened(share)
-        except (OSError, MemoryError) as error:
-            if not is_out_of_address_space(error):
-                raise
-        # What earlier tasks left open may be in the way.
-        opened.cache_clear()
-        gc.collect()
-    raise out_of_address_space("Raise it, or pass plan='segments'.")
+    try:
+        return opened(share)
+    except (OSError, MemoryError) as error:
+        if not is_out_of_address_space(error):
+            raise
+    # What earlier tasks left open may be in the way.
+    opened.cache_clear()
+    gc.collect()
+    return opened(share)
 
 
 # Few are kept, because a map holds on to the disk space of a file that has been removed.

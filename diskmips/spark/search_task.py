@@ -18,7 +18,13 @@ from diskmips.query.filters import Choice
 from diskmips.query.request import Request
 from diskmips.query.value_rows import MISSING_KEY, keys_of
 from diskmips.spark.columns import ID, checked_batch
-from diskmips.spark.executor import Share, searcher_of, task_cores
+from diskmips.spark.executor import (
+    Share,
+    is_out_of_address_space,
+    out_of_address_space,
+    searcher_of,
+    task_cores,
+)
 from diskmips.spark.session import Shared
 from diskmips.storage.manifest import Manifest
 from diskmips.storage.snapshot import Snapshot
@@ -40,6 +46,14 @@ class SearchTask:
     def run(self, parts: Iterable[Any]) -> Iterator[Any]:
         """Gives query, rank, id and score. Queries that come with a fingerprint are to be merged,
         so their hits also get that, and their group."""
+        try:
+            yield from self._hits(parts)
+        except (OSError, MemoryError) as error:
+            if not is_out_of_address_space(error):
+                raise
+            raise out_of_address_space("Raise the limit, or pass plan='segments'.") from None
+
+    def _hits(self, parts: Iterable[Any]) -> Iterator[Any]:
         searcher, choice = searcher_of(self.share), self.choice
         queries = _Queries(parts, searcher.snapshot.manifest, self.lists, choice.match)
         # One call for the whole task, so that `allow` is looked up once.

@@ -9,8 +9,10 @@ import pytest
 
 import diskmips
 from diskmips.index import checked_choices
+from diskmips.query.filters import Choice
+from diskmips.query.request import check_request
 from diskmips.remote.urls import Url
-from diskmips.spark import build_task, executor, plans, sites
+from diskmips.spark import build_task, executor, plans, search_task, sites
 from diskmips.storage import disk
 from diskmips.storage.manifest import encode_manifest, read_manifest
 from diskmips.write import operations
@@ -106,6 +108,19 @@ def test_a_task_fetches_only_its_own_segments(index_path, tmp_path, cache):
     part, _ = plans.split(read_manifest(index_path), "segments", 0)
     assert executor.searcher_of(executor.Share(url, encode_manifest(part))).snapshot.count == 1
     assert [path.name for path in cache.glob("*/index/segments/*")] == [part.segments[0].name]
+
+
+def test_a_search_that_runs_out_of_address_space_names_the_setting(index_path, monkeypatch):
+    def fail(*arguments, **options):
+        raise MemoryError
+
+    diskmips.build(index_path, [[1, 2]])
+    share = executor.Share(index_path, (index_path / "manifest.msgpack").read_bytes())
+    request = check_request(1, None, None, False, None, None)
+    monkeypatch.setattr(search_task, "task_cores", lambda: 1)
+    monkeypatch.setattr(executor.Searcher, "search_batches", fail)
+    with pytest.raises(diskmips.StorageError, match=r"spark\.executor\.pyspark\.memory"):
+        list(search_task.SearchTask(share, request, Choice(), None, ()).run([rows(1)]))
 
 
 def test_damage_is_told_from_a_folder_that_is_not_there(index_path):
