@@ -1,7 +1,4 @@
-"""Checks what diskmips promises of recall, filters and exact search, on real data.
-
-The first half of a set's queries measure; the second half only tune.
-"""
+"""Checks what diskmips promises of filters and exact search, on real data."""
 
 import argparse
 from collections.abc import Iterator
@@ -16,17 +13,14 @@ import diskmips
 
 from . import datasets
 from .datasets import Dataset
-from .measure import least_effort, scratch_index, seconds_of, take_turns
+from .measure import scratch_index, take_turns
 from .peers import exact_variants
 from .report import Report, Row, note
 from .truth import Truth, brute_force, recall_of, true_scores, truth_of
 
 K = 10
-TARGETS = (0.8, 0.9, 0.95, 0.99)
-GRID_KS = (1, 10, 100, 1000)
 SHARES = (0.5, 0.05, 0.001)
 OWN_BEST = 100
-RANDOM_EXCLUSIONS = 50
 
 
 class Checks:
@@ -35,14 +29,8 @@ class Checks:
     def __init__(self, data: Dataset, index: Any) -> None:
         half = len(data.queries) // 2
         self.data, self.vectors, self.index = data, data.vectors, index
-        self.queries, self.tuning_queries = data.queries[:half], data.queries[half:]
+        self.queries = data.queries[:half]
         self.truth = truth_of(data)[:half]
-
-    def default(self) -> Iterator[Row]:
-        """Recall@10 with no options"""
-        hits = self.index.search(self.queries)
-        probed = hits.probed.mean()
-        yield {"recall": self._recall(hits), "probed": probed, "share": probed / len(self.vectors)}
 
     def filters(self) -> Iterator[Row]:
         """Recall@10 against the filtered truth, by default, by the share of items allowed"""
@@ -66,16 +54,28 @@ class Checks:
         recall, forbidden = self._judge(hits, permitted, rest)
         yield {"recall": recall, "probed": hits.probed.mean(), "forbidden hits": forbidden}
 
-    def sparse(self) -> Iterator[Row]:
-        """Queries a second on one thread, excluding 50 random ids a query by a sparse matrix"""
+    def costs(self) -> Iterator[Row]:
+        """Speed on one thread over that of an unfiltered search, by default"""
+        if self.data.name != "books":
+            return
+        pairs = datasets.books_seen()
+        pairs = pairs[pairs[:, 0] < len(self.queries)]
         shape = len(self.queries), len(self.vectors)
-        random = np.random.default_rng(0)
-        columns = [random.choice(shape[1], RANDOM_EXCLUSIONS, replace=False) for _ in self.queries]
-        rows = np.repeat(np.arange(shape[0]), RANDOM_EXCLUSIONS)
-        matrix = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, np.ravel(columns))), shape)
-        search = partial(self.index.search, self.queries, K, threads=1)
-        speeds = self._speeds({"unfiltered": search, "excluding": partial(search, exclude=matrix)})
-        yield speeds | {"excluding / unfiltered": speeds["excluding"] / speeds["unfiltered"]}
+        seen = scipy.sparse.csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape)
+        half = np.flatnonzero(np.random.default_rng(0).random(shape[1]) < 0.5)
+        scores = np.where(seen.toarray(), -np.inf, self.queries @ self.vectors.T)
+        for k in (K, 100):
+            search = partial(self.index.search, self.queries, k, threads=1)
+            filtered = {"seen": partial(search, exclude=seen), "half": partial(search, allow=half)}
+            speeds, ids = self._speeds({"all": search} | filtered), filtered["seen"]().ids
+            unseen = Truth(ids, -np.sort(-scores, axis=1)[:, :k])
+            yield {
+                "k": k,
+                "unfiltered, queries/s": speeds["all"],
+                "seen items left out": speeds["seen"] / speeds["all"],
+                "its recall": unseen.recall(ids, np.take_along_axis(scores, ids, axis=1), k),
+                "a random half allowed": speeds["half"] / speeds["all"],
+            }
 
     def exact(self) -> Iterator[Row]:
         """Exact search, queries a second in a batch on one thread"""
@@ -92,28 +92,6 @@ class Checks:
             "recall": self._recall(hits),
             "largest relative score error": f"{errors.max():.0e}",
         }
-
-    def grid(self) -> Iterator[Row]:
-        """Recall against its target, as built and after `tune` on other queries"""
-        cells = [(k, target) for k in GRID_KS if k < len(self.vectors) for target in TARGETS]
-        search = partial(self.index.search, self.queries)
-        as_built = [self._recall(search(k, recall=target)) for k, target in cells]
-        tuning = seconds_of(lambda: self.index.tune(self.tuning_queries))
-        note(f"Tuned {self.data.name} in {tuning:.1f} s")
-        for (k, target), built in zip(cells, as_built, strict=True):
-            hits = search(k, recall=target)
-            probed = hits.probed.mean()
-            needed = self._probed_for(k, target, guess=round(probed))
-            row = {"k": k, "target": target, "as built": built, "tuned": self._recall(hits)}
-            yield row | {"probed": probed, "probed / needed": needed and probed / needed}
-
-    def _probed_for(self, k: int, target: float, guess: int) -> float | None:
-        """Items probed under the least `probe=` that reaches the target."""
-        search = partial(self.index.search, self.queries, k)
-        probe = least_effort(
-            lambda probe: self._recall(search(probe=probe)) >= target, len(self.vectors), guess
-        )
-        return probe and search(probe=probe).probed.mean()
 
     def _filter_keys(self) -> dict[str, np.ndarray]:
         """A filter allows the items with the highest keys."""
@@ -144,19 +122,7 @@ class Checks:
             return {name: len(self.queries) / seconds for name, seconds in take_turns(jobs).items()}
 
 
-# The grid comes last, because it tunes the index.
-PARTS = ("default", "filters", "seen", "sparse", "exact", "grid")
-
-
-def grid_summary(rows: list[Row]) -> Iterator[Row]:
-    for name in dict.fromkeys(row["set"] for row in rows):
-        cells = [row for row in rows if row["set"] == name]
-        yield {
-            "set": name,
-            "as built - target": min(cell["as built"] - cell["target"] for cell in cells),
-            "tuned - target": min(cell["tuned"] - cell["target"] for cell in cells),
-            "probed / needed": max(cell["probed / needed"] or 0 for cell in cells) or None,
-        }
+PARTS = ("filters", "seen", "costs", "exact")
 
 
 def main() -> None:
@@ -174,7 +140,6 @@ def main() -> None:
                 rows += [{"set": data.name} | row for row in getattr(checks, part)()]
     for part, rows in tables.items():
         report.table(getattr(Checks, part).__doc__, rows)
-    report.table("The grid's worst cells", list(grid_summary(tables.get("grid", []))))
 
 
 if __name__ == "__main__":
