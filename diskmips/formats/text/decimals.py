@@ -1,6 +1,6 @@
 """Decimal text to numbers.
 
-np.loadtxt takes three times as long, and msgspec up to twice as long on short numbers.
+np.loadtxt takes over twice as long, and so does msgspec on short numbers.
 
 No step is taken per number. The separators, points and exponents of a whole block are located at
 once. Then eight digits at a time are loaded as one 64-bit word and folded into their value by

@@ -1,4 +1,7 @@
-"""Bytes to text and to numbered lines: the one place that knows about encodings and line ends."""
+"""Bytes to text and to numbered lines: the one place that knows about encodings and line ends.
+
+Charset guessers are not used, since they misjudge a file that is nearly all digits.
+"""
 
 from __future__ import annotations
 
