@@ -116,7 +116,7 @@ def build(
         metadata: A mapping of column names to values, a table, or a dict for each row.
         metric: "ip" for the inner product, or "cosine".
         scheme: How items are put in buckets: a name, or an object such as `RangeLSH(bits=32)`.
-        dtype: How vectors are stored: "float32" or "float16".
+        dtype: How vectors are stored: "float32", "float16" or "int8".
         memory: The memory to work in, in bytes or as text such as "512MiB".
         sample_queries: Real queries on which to calibrate the search.
         seed: Seeds every random choice.

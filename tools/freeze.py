@@ -27,6 +27,7 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
     "l2-alsh": (SMALL, {"scheme": "l2-alsh"}),
     "range-l2-alsh": (SMALL, {"scheme": diskmips.RangeL2ALSH(bits=16, ranges=4)}),
     "sign-alsh": (SMALL, {"scheme": diskmips.SignALSH(bits=72, probing="once")}),
+    "int8": (SMALL, {"dtype": "int8"}),
     "float16-cosine": (SMALL, {"dtype": "float16", "metric": "cosine"}),
     "integer-ids": (SMALL, {}),
     "string-ids-metadata-deletions": (SMALL, {}),

@@ -188,7 +188,9 @@ class View(Protocol):
     ) -> Found:
         """`queries` is float32, (n, dim); `codes` is their hashes, (n, tables, words)."""
 
-    def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
+    def search_one(
+        self, k: int, plan: Plan, threads: int, query: Array
+    ) -> tuple[Array, Array, Array]:
         """The one row of `search` for a (dim,) query that needs no hashes, with less overhead."""
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:

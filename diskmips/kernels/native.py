@@ -22,6 +22,7 @@ from diskmips.kernels.interface import (
     blank_sketches,
     width_of,
 )
+from diskmips.kernels.stored import dim_of
 
 _INT64, _NO_FLOOR = np.dtype(np.int64), -np.inf
 
@@ -62,10 +63,12 @@ class NativeView:
             raise KernelFault(*fault)
         return found
 
-    def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
+    def search_one(
+        self, k: int, plan: Plan, threads: int, query: Array
+    ) -> tuple[Array, Array, Array]:
         found = np.empty(k, _INT64), np.empty(k), np.empty(STATS, _INT64)
         fault = _native.search(
-            self._capsule, query, k, *plan, _NO_FLOOR, None, None, None, 1, *found
+            self._capsule, query, k, *plan, _NO_FLOOR, None, None, None, threads, *found
         )
         if fault:
             raise KernelFault(*fault)
@@ -99,7 +102,7 @@ class NativeKernel:
     def project(
         self, frame: Frame, vectors: Array, rows: Array, threads: int
     ) -> tuple[Array, Array]:
-        levels = np.empty((len(rows), width_of(vectors.shape[1])), np.int8)
+        levels = np.empty((len(rows), width_of(dim_of(vectors))), np.int8)
         steps = np.empty(len(rows), np.float32)
         _native.project(self.name, frame, vectors, rows, threads, levels, steps)
         return levels, steps
@@ -123,7 +126,7 @@ class NativeKernel:
     def encode(
         self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
     ) -> Sketches:
-        sketches = blank_sketches(starts, width_of(vectors.shape[1]))
+        sketches = blank_sketches(starts, width_of(dim_of(vectors)))
         blocks, first_blocks, *summaries = sketches
         _native.encode(
             self.name, frame, vectors, rows, starts, first_blocks, threads, blocks, *summaries

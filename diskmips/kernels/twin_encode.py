@@ -18,6 +18,7 @@ from diskmips.kernels.interface import (
     unpack_centroids,
     width_of,
 )
+from diskmips.kernels.stored import dim_of
 from diskmips.kernels.twin_search import NumpyView
 from diskmips.kernels.twin_transform import in_frame, pack_sketches, quantize
 
@@ -40,7 +41,7 @@ class NumpyKernel:
     def project(
         self, frame: Frame, vectors: Array, rows: Array, threads: int
     ) -> tuple[Array, Array]:
-        pieces = np.array_split(rows, len(rows) * vectors.shape[1] // _PIECE_VALUES + 1)
+        pieces = np.array_split(rows, len(rows) * dim_of(vectors) // _PIECE_VALUES + 1)
         levels, steps = zip(
             *(quantize(in_frame(vectors[piece], frame), 127) for piece in pieces), strict=True
         )
@@ -70,7 +71,7 @@ class NumpyKernel:
     def encode(
         self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
     ) -> Sketches:
-        dim = vectors.shape[1]
+        dim = dim_of(vectors)
         sketches = blank_sketches(starts, width_of(dim))
         for bucket, (start, end) in enumerate(itertools.pairwise(starts)):
             items = in_frame(vectors[rows[start:end]], frame)

@@ -18,6 +18,7 @@ from diskmips.kernels.interface import (
     SegmentArrays,
     empty_found,
 )
+from diskmips.kernels.stored import as_floats, dim_of
 from diskmips.kernels.twin_hash import HashPlanner
 from diskmips.kernels.twin_plan import SketchPlanner, is_live
 from diskmips.kernels.twin_rounds import search_sketches
@@ -65,21 +66,23 @@ class NumpyView:
 
     def _scan_all(self, tops: list[Top]) -> None:
         for place, segment in enumerate(self._segments):
-            for piece in pieces(*segment.vectors.shape):
+            for piece in pieces(len(segment.vectors), dim_of(segment.vectors)):
                 bound = segment.norm_bounds[piece.start // BOUND_ROWS] * (1 + 1e-9)
                 active = [top for top in tops if bound * top.norm >= top.floor]
                 if not active:
                     break
                 rows = np.arange(piece.start, piece.stop)
                 rows = rows[is_live(segment, rows)]
-                columns = segment.vectors[rows].astype(np.float64).T
+                columns = as_floats(segment.vectors[rows]).astype(np.float64).T
                 for some in pieces(len(active), len(rows)):
                     products = np.array([top.query for top in active[some]]) @ columns
                     for top, own in zip(active[some], products, strict=True):
                         top.screen(place, rows, own, bound)
 
-    def search_one(self, k: int, plan: Plan, query: Array) -> tuple[Array, Array, Array]:
-        labels, scores, stats = self.search(query[None], k, plan, 1)
+    def search_one(
+        self, k: int, plan: Plan, threads: int, query: Array
+    ) -> tuple[Array, Array, Array]:
+        labels, scores, stats = self.search(query[None], k, plan, threads)
         return labels[0], scores[0], stats[0]
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:

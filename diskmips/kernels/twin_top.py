@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from diskmips.kernels.interface import Array, Found, KernelFault, Problem, SegmentArrays
+from diskmips.kernels.stored import as_floats
 
 _PIECE_VALUES = 1 << 20
 
@@ -46,7 +47,8 @@ class Top:
         """Unlike a matrix product, this rounds a row's score alike wherever the row stands."""
         vectors, scores = self.segments[place].vectors, np.empty(len(rows))
         for piece in pieces(len(rows), len(self.query)):
-            scores[piece] = np.einsum("ij,j", vectors[rows[piece]].astype(np.float64), self.query)
+            values = as_floats(vectors[rows[piece]]).astype(np.float64)
+            scores[piece] = np.einsum("ij,j", values, self.query)
         return scores
 
     def insert(self, place: int, rows: Array, scores: Array) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from diskmips.kernels.interface import BLOCK, SKETCH_STEP, Array, Frame, blocks_for
+from diskmips.kernels.stored import as_floats
 
 
 def rotate(vectors: Array, signs: Array) -> Array:
@@ -31,7 +32,7 @@ def _mix(columns: Array, stride: int) -> None:
 
 
 def in_frame(vectors: Array, frame: Frame) -> Array:
-    scaled = (vectors.astype(np.float64) * frame.scale).astype(np.float32)
+    scaled = (as_floats(vectors).astype(np.float64) * frame.scale).astype(np.float32)
     return rotate(scaled - frame.centre, frame.signs)
 
 

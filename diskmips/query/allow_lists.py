@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from diskmips.kernels.interface import COUNT, Array, Exclusions, Found, empty_found
+from diskmips.kernels.stored import as_floats
 from diskmips.query.found import WORK
 from diskmips.query.labels import Labels
 from diskmips.query.scope import Scope
@@ -121,7 +122,8 @@ def _products(segment: Segment, rows: Array, queries: Array, places: Array) -> A
         if 0 <= faults < _disk_faults():
             segment.file("vectors.npy").advise_rows(rows[start:], vectors.strides[0])
             faults = -1
-        products[own] = np.einsum("ij,ij->i", vectors[rows[own]], queries[places[own]], dtype="f8")
+        items = as_floats(vectors[rows[own]])
+        products[own] = np.einsum("ij,ij->i", items, queries[places[own]], dtype="f8")
     return products
 
 

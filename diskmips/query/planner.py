@@ -105,13 +105,13 @@ class Planner:
 
     def shortcut(self, request: Request) -> Shortcut | None:
         """`search` for a lone query with no threshold and no exclusions, with less overhead."""
-        k, recall, probe, min_score, _ = request
+        k, recall, probe, min_score, threads = request
         if min_score != -math.inf or self._hashed or not k or k > self.qualifying:
             return None
         plan = self.plan(k, recall, probe)
         if plan.limit < self.qualifying:
             return None
-        return functools.partial(self.engine.view.search_one, k, plan)
+        return functools.partial(self.engine.view.search_one, k, plan, threads)
 
     def search(
         self, queries: Array, k: int, request: Request, exclusions: Exclusions | None = None

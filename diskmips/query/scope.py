@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from diskmips.kernels.interface import Array, Exclusions, Found, Plan
+from diskmips.kernels.stored import row_bytes
 from diskmips.query.condition_tree import Comparison, Condition
 from diskmips.query.curve import TARGETS
 from diskmips.query.engine import Coding
@@ -42,7 +43,7 @@ class _Maker:
 
     def __init__(self, snapshot: Snapshot, coding: Coding, labels: Labels) -> None:
         self._coding, self._segments, self._firsts = coding, snapshot.segments, labels.firsts
-        self._row_bytes = snapshot.manifest.dim * np.dtype(snapshot.manifest.dtype).itemsize
+        self._row_bytes = row_bytes(snapshot.manifest.dtype, snapshot.manifest.dim)
         self._stored = sum(segment.record.count for segment in snapshot.segments)
         self._copies: weakref.WeakSet[PackedScan] = weakref.WeakSet()
         self._lock = threading.Lock()

@@ -12,6 +12,7 @@ from diskmips.errors import InputError
 from diskmips.items.batch import Ids, Source
 from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import COUNT, Array, Found, Kernel, KernelFault
+from diskmips.kernels.stored import self_product_error
 from diskmips.query.engine import Coding
 from diskmips.query.filters import Choice, Filters, Queries
 from diskmips.query.found import SLOTS_AT_ONCE, resized
@@ -37,8 +38,7 @@ class Searcher:
         manifest = snapshot.manifest
         self._dim, self._ids_of = manifest.dim, self.scopes.labels.ids
         self._cosine = manifest.metric == "cosine"
-        # A unit vector's product with itself is 1 only to within the rounding of both.
-        self._cosine_rounding = float(np.finfo(manifest.dtype).eps) / 2 + float(np.finfo("f4").eps)
+        self._cosine_rounding = self_product_error(manifest.dtype)
         self._takes_raw = not self._cosine and self.coding.hasher is None
         self._shortcuts: dict[Request, Shortcut | None] = {}
 

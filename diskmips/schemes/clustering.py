@@ -18,6 +18,7 @@ from diskmips.kernels.interface import (
     blocks_for,
     pack_centroids,
 )
+from diskmips.kernels.stored import as_floats, dim_of
 from diskmips.kernels.twin_transform import quantize
 
 ITERATIONS = 10
@@ -44,7 +45,7 @@ class Clustering:
 
     def label(self, vectors: Array, rows: Array) -> Array:
         """The nearest centroid of each of those rows."""
-        pieces = np.array_split(rows, len(rows) * vectors.shape[1] // _PIECE_VALUES + 1)
+        pieces = np.array_split(rows, len(rows) * dim_of(vectors) // _PIECE_VALUES + 1)
         return np.concatenate(
             [
                 self.label_points(self.kernel.project(self.frame, vectors, piece, self.threads))
@@ -69,7 +70,7 @@ def cluster(
         len(rows), max(count * POINTS_A_CENTROID, 4096), max(count, memory // frame.signs.shape[1])
     )
     sample = rows[np.sort(rng.choice(len(rows), size, replace=False))]
-    mean = vectors[sample[:: size // 512 + 1]].mean(axis=0, dtype=np.float64)
+    mean = as_floats(vectors[sample[:: size // 512 + 1]]).mean(axis=0, dtype=np.float64)
     frame = replace(frame, centre=(mean * frame.scale).astype(np.float32))
     levels, steps = points = kernel.project(frame, vectors, sample, threads)
     count = min(count, size)

@@ -11,13 +11,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 from pyspark.sql import DataFrame, functions
 
 from diskmips.errors import DiskMipsError, IndexExistsError, InputError
 from diskmips.formats.sources import open_source
 from diskmips.index import Index, PathLike, checked_choices, index_root
 from diskmips.items.vectors import check_shape
+from diskmips.kernels.stored import row_bytes
 from diskmips.limits import MAX_METADATA_COLUMNS
 from diskmips.query.request import whole_number
 from diskmips.remote.publication import DEFAULT_GRACE
@@ -194,7 +194,7 @@ def _checked_segments(rows: DataFrame, wanted: int | None, manifest: Manifest) -
 
 
 def segment_count(items: int, manifest: Manifest) -> int:
-    item_bytes = max(manifest.dim * np.dtype(manifest.dtype).itemsize, _LEAST_ITEM_BYTES)
+    item_bytes = max(row_bytes(manifest.dtype, manifest.dim), _LEAST_ITEM_BYTES)
     return max(1, -(-items * item_bytes // _SEGMENT_BYTES))
 
 

@@ -24,7 +24,7 @@ MANIFEST = "manifest.msgpack"
 SEGMENTS = "segments"
 ARRAYS = "arrays"
 METRICS = ("ip", "cosine")
-DTYPES = ("float32", "float16")
+DTYPES = ("float32", "float16", "int8")
 _CURVE_FIELDS = {"ks", "targets", "probes", "slacks"}
 _MOST_ROWS = (1 << 31) - 1
 

@@ -21,6 +21,7 @@ from diskmips.kernels.interface import (
     blocks_for,
     width_of,
 )
+from diskmips.kernels.stored import as_floats, dim_of, row_layout
 from diskmips.storage.arrays import HEADER_BYTES, MappedFile, damaged
 from diskmips.storage.checksums import map_checked
 from diskmips.storage.deletions import Deletions
@@ -62,8 +63,9 @@ class Segment:
     def _kernel_arrays(self, manifest: Manifest) -> SegmentArrays:
         count, dim = self.record.count, manifest.dim
         buckets = sum(norm_range.buckets for norm_range in self.record.ranges)
+        row_type, row_shape = row_layout(manifest.dtype, dim)
         parts: dict[str, tuple[Any, tuple[int, ...]]] = {
-            "vectors": (manifest.dtype, (count, dim)),
+            "vectors": (row_type, (count, *row_shape)),
             "ordinals": ("<u4", (count,)),
             "norm_bounds": ("<f8", (-(-count // BOUND_ROWS),)),
             "directory": (DIRECTORY, (buckets,)),
@@ -145,9 +147,12 @@ class Segment:
         return self._inside("ordinals.npy", self._arrays.ordinals, rows)
 
     def vectors_at(self, rows: Array) -> Array:
+        return as_floats(self.stored_at(rows)).astype(np.float32, copy=False)
+
+    def stored_at(self, rows: Array) -> Array:
         vectors = self._arrays.vectors
         self.files["vectors.npy"].advise_rows(rows, vectors.strides[0])
-        return vectors[rows].astype(np.float32, copy=False)
+        return vectors[rows]
 
     def metadata_at(self, ordinals: Array) -> list[dict[str, Any]]:
         return self.metadata.take(ordinals)
@@ -155,7 +160,7 @@ class Segment:
     def batch_rows(self, batch_bytes: int) -> int:
         """How many items, with their ids and metadata, make a batch of that size."""
         extras = self.ids.mean_size + self.metadata.mean_size
-        return batch_bytes // (4 * self._arrays.vectors.shape[1] + 8 * extras + 64) + 1
+        return batch_bytes // (4 * dim_of(self._arrays.vectors) + 8 * extras + 64) + 1
 
     def live_items(self, batch_bytes: int) -> Iterator[Batch]:
         """In order of arrival."""

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.items.batch import Batch
+from diskmips.kernels.stored import as_floats, dim_of
 from diskmips.storage.segment import Segment
 from diskmips.storage.transaction import unique_name
 from diskmips.write.layout import groups_of
@@ -36,7 +37,7 @@ def items_by_arrival(segment: Segment, spill: Path, settings: Settings) -> Itera
             places = order[start : start + size]
             ordinals = tags["ordinal"][places].astype(np.int64)
             yield Batch(
-                vectors[places].astype(np.float32, copy=False),
+                as_floats(vectors[places]).astype(np.float32, copy=False),
                 segment.ids.take(ordinals),
                 segment.metadata_at(ordinals) if segment.metadata else None,
                 str(segment.folder),
@@ -46,8 +47,8 @@ def items_by_arrival(segment: Segment, spill: Path, settings: Settings) -> Itera
 
 def _dealt(segment: Segment, spill: Path, settings: Settings) -> list[Part]:
     stored = segment.arrays.vectors
-    count, dim = stored.shape
-    dtype = "float16" if stored.dtype == np.float16 else "float32"
+    count, dim = len(stored), dim_of(stored)
+    dtype = "int8" if stored.dtype.names else stored.dtype.name
     fitting = settings.memory // 2 // max(4 * dim, WORKING_BYTES_A_ROW)
     run_rows = max(fitting, count // _MOST_RUNS + 1)
     runs = [Part(spill / unique_name(), dtype, dim) for _ in range(0, count, run_rows)]
@@ -56,7 +57,7 @@ def _dealt(segment: Segment, spill: Path, settings: Settings) -> list[Part]:
         rows = np.arange(start, min(start + step, count))
         rows = rows[~segment.deletions.contains(rows)]
         if len(rows):
-            vectors, tags = segment.vectors_at(rows), np.zeros(len(rows), TAG)
+            vectors, tags = segment.stored_at(rows), np.zeros(len(rows), TAG)
             tags["ordinal"] = ordinals = segment.ordinals_of(rows)
             for number, members in groups_of(ordinals // run_rows):
                 runs[number].append(vectors[members], tags[members])

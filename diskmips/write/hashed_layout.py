@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.kernels.interface import DIRECTORY, Array
+from diskmips.kernels.stored import as_floats
 from diskmips.progress import Advance, stage
 from diskmips.schemes import ranges
 from diskmips.schemes.hashes import Hasher, probing_order
@@ -71,7 +72,7 @@ class HashedLayout:
 
     def _records(self, vectors: Array, numbers: Array, table: int, suffix: Array) -> Array:
         """The bucket's key, then a number that orders the items within it."""
-        codes = self._hasher.item_codes(vectors, self._largest_norms[numbers], table)
+        codes = self._hasher.item_codes(as_floats(vectors), self._largest_norms[numbers], table)
         return _sortable([_big_endian(numbers), codes, _big_endian(suffix)])
 
     def _keys_of(self, rows: Rows, members: Array) -> Array:

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from diskmips.kernels.interface import BOUND_ROWS, Array
+from diskmips.kernels.stored import row_layout
 from diskmips.progress import stage
 from diskmips.storage.arrays import ArrayWriter, save_array
 from diskmips.storage.manifest import RangeRecord
@@ -41,7 +42,7 @@ class Layout(Protocol):
 
 
 def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) -> list[RangeRecord]:
-    vectors = ArrayWriter(folder / "vectors.npy", staged.dtype, (staged.dim,))
+    vectors = ArrayWriter(folder / "vectors.npy", *row_layout(staged.dtype, staged.dim))
     ordinals = ArrayWriter(folder / "ordinals.npy", "<u4")
     bounds = np.zeros(-(-staged.count // BOUND_ROWS))
     parts = _in_parts(staged, layout, settings)

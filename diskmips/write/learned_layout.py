@@ -25,6 +25,7 @@ from diskmips.kernels.interface import (
     blocks_for,
     pack_centroids,
 )
+from diskmips.kernels.stored import as_floats
 from diskmips.schemes import learned
 from diskmips.schemes.clustering import Clustering, cluster
 from diskmips.schemes.ranges import directions_of, geometric_ranges
@@ -55,7 +56,7 @@ class LearnedLayout:
     ) -> None:
         self._folder, self._staged, self._settings, self._rng = folder, staged, settings, rng
         self.scale = 2.0 ** -math.frexp(staged.largest_norm)[1]
-        centre = staged.sample.vectors.mean(axis=0, dtype=np.float64) * self.scale
+        centre = staged.sample_mean() * self.scale
         self._frame = Frame(centre.astype(np.float32), self.scale, signs)
         hits = self._sample_hits(real_queries) if staged.count > SCANNED_WHOLE else None
         self._ratio = 1.0 if hits is None else learned.range_ratio(hits["norm"])
@@ -86,7 +87,7 @@ class LearnedLayout:
         queries, exclusions = real_queries, None
         if queries is None:
             own = self._rng.choice(count, min(count, _TRAINING_QUERIES), replace=False)
-            queries = directions_of(vectors[own])
+            queries = directions_of(as_floats(vectors[own]))
             exclusions = Exclusions.one_each(own)
         bounds = np.full(-(-count // BOUND_ROWS), staged.largest_norm)
         no_buckets = np.empty(0, np.uint8), np.empty(0, DIRECTORY)

@@ -14,6 +14,7 @@ import numpy as np
 from diskmips.errors import StorageError
 from diskmips.items.batch import Batch
 from diskmips.kernels.interface import width_of
+from diskmips.kernels.stored import row_bytes
 from diskmips.storage.manifest import Manifest, SegmentRecord
 from diskmips.storage.metadata_values import CELL, row_packer
 from diskmips.write.least_memory import is_enough
@@ -69,7 +70,7 @@ def item_bytes(manifest: Manifest) -> int:
 
 
 def _vector_bytes(manifest: Manifest) -> int:
-    return manifest.dim * np.dtype(manifest.dtype).itemsize
+    return row_bytes(manifest.dtype, manifest.dim)
 
 
 def _spilled(manifest: Manifest, count: int, memory: int) -> int:

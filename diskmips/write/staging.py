@@ -11,6 +11,7 @@ import numpy as np
 from diskmips.errors import InputError
 from diskmips.items.batch import Batch
 from diskmips.kernels.interface import Array
+from diskmips.kernels.stored import as_floats, as_int8, row_bytes, row_layout
 from diskmips.schemes.ranges import norms_of
 from diskmips.storage import disk
 from diskmips.storage.arrays import ArrayWriter
@@ -20,7 +21,7 @@ from diskmips.storage.metadata_writer import MetadataWriter
 from diskmips.write.settings import Settings
 
 TAG = np.dtype([("norm", "<f8"), ("ordinal", "<u4"), ("cell", "<u4")])
-_MOST_SAMPLED = 1 << 16
+_MOST_SAMPLED = _ROUNDED_AT_ONCE = 1 << 16
 # Sorting a part's rows takes this much memory for each, whatever the dimension.
 WORKING_BYTES_A_ROW = 160
 
@@ -34,7 +35,9 @@ class Part:
     """Spilled rows. They are read through a map, so they take no memory of the process's own."""
 
     def __init__(self, path: Path, dtype: str, dim: int) -> None:
-        self._vectors = ArrayWriter(path.with_suffix(".vectors"), dtype, (dim,), lasting=False)
+        self._vectors = ArrayWriter(
+            path.with_suffix(".vectors"), *row_layout(dtype, dim), lasting=False
+        )
         self._tags = ArrayWriter(path.with_suffix(".tags"), TAG, lasting=False)
 
     def __len__(self) -> int:
@@ -71,18 +74,25 @@ class Staged:
         self.count = 0
         self.smallest_norm, self.least_positive_norm, self.largest_norm = np.inf, np.inf, 0.0
         self.chunks: list[Part] = []
-        row_bytes = self.dim * np.dtype(self.dtype).itemsize
-        self.part_rows = max(64, settings.memory // max(row_bytes, WORKING_BYTES_A_ROW))
+        size = row_bytes(self.dtype, self.dim)
+        self.part_rows = max(64, settings.memory // max(size, WORKING_BYTES_A_ROW))
         self.piece_rows = max(16, settings.batch_bytes // max(4 * self.dim, 64))
         self._rng = rng
         # Pages of these that are never written take no memory.
-        sampled = min(_MOST_SAMPLED, max(256, settings.memory // 8 // row_bytes))
-        self._sample = Rows(np.empty((sampled, self.dim), self.dtype), np.empty(sampled, TAG))
+        sampled = min(_MOST_SAMPLED, max(256, settings.memory // 8 // size))
+        row_type, row_shape = row_layout(self.dtype, self.dim)
+        self._sample = Rows(np.empty((sampled, *row_shape), row_type), np.empty(sampled, TAG))
 
     @property
     def sample(self) -> Rows:
         """An even random sample of the rows."""
         return Rows(*(array[: self.count] for array in self._sample))
+
+    def sample_mean(self) -> Array:
+        vectors = self.sample.vectors
+        pieces = np.array_split(vectors, len(vectors) // self.piece_rows + 1)
+        sums = [as_floats(piece).sum(axis=0, dtype=np.float64) for piece in pieces]
+        return np.sum(sums, axis=0) / len(vectors)
 
     def append(self, batch: Batch) -> None:
         assert batch.ids is not None
@@ -90,7 +100,7 @@ class Staged:
         self.ids.append(batch.ids)
         self.metadata.append(batch, self.count)
         tags = np.zeros(len(vectors), TAG)
-        norms = tags["norm"] = norms_of(vectors)
+        norms = tags["norm"] = norms_of(as_floats(vectors))
         tags["ordinal"] = np.arange(self.count, self.count + len(tags))
         self.smallest_norm = min(self.smallest_norm, float(norms.min()))
         self.least_positive_norm = float(
@@ -111,6 +121,10 @@ class Staged:
     def _as_stored(self, batch: Batch) -> Array:
         if self.dtype == "float32":
             return batch.vectors
+        if self.dtype == "int8":
+            # Rounding takes several copies in float64.
+            pieces = np.array_split(batch.vectors, batch.vectors.size // _ROUNDED_AT_ONCE + 1)
+            return np.concatenate([as_int8(piece) for piece in pieces if len(piece)])
         with np.errstate(over="ignore"):
             vectors = batch.vectors.astype(np.float16)
         overflowed = np.isinf(vectors)

@@ -35,6 +35,7 @@ from diskmips.kernels.interface import (
     Plan,
     block_bytes,
 )
+from diskmips.kernels.stored import as_int8, dim_of
 from diskmips.kernels.twin_transform import rotate
 
 native_kernels = pytest.mark.parametrize("kernel", NATIVE, ids=name_of)
@@ -52,7 +53,7 @@ class Case:
 
     @property
     def dim(self):
-        return self.segments[0].vectors.shape[1]
+        return dim_of(self.segments[0].vectors)
 
     def bind(self, kernel):
         signs = signs_for(self.dim) if self.method == "sketch" else None
@@ -118,6 +119,34 @@ def test_float16(kernel, method, dim):
     case = Case(method, [segment_of(method, tuple(EDGE_SIZES), dim, "float16")])
     for count in (1, 5):
         case.check(kernel, normal(count, dim), 10, case.plan([500]))
+
+
+@native_kernels
+@methods
+@pytest.mark.parametrize("dim", [1, 4, 9, 300])
+def test_int8(kernel, method, dim):
+    segment = segment_of(method, tuple(EDGE_SIZES), dim)
+    vectors = segment.vectors.copy()
+    vectors[::50] = np.abs(np.rint(60 * vectors[::50])).clip(max=255)
+    bounds = np.full(len(segment.norm_bounds), 256.0 * dim)
+    case = Case(method, [replace(segment, vectors=as_int8(vectors), norm_bounds=bounds)])
+    for count in (1, 5):
+        case.check(kernel, normal(count, dim), 10, case.plan([500]))
+
+
+@native_kernels
+@pytest.mark.parametrize("recall", [0, 0.99])
+@pytest.mark.parametrize("copies", [1, 400])
+def test_a_long_round_of_one_query_is_shared_among_threads(kernel, recall, copies):
+    sizes = (400,) * 60
+    vectors = np.tile(clustered(sizes, 256)[::copies], (copies, 1))
+    case, query = Case("sketch", [learned_segment(vectors, sizes)]), normal(1, 256)
+    view, plan = case.bind(kernel), case.plan([20_000], 2.5, recall)
+    alone = view.search(query, 10, plan, 1)
+    np.testing.assert_allclose(alone.scores, case.search(TWIN, query, 10, plan).scores)
+    for threads in (2, 9):
+        for whole, shared in zip(alone, view.search(query, 10, plan, threads), strict=True):
+            np.testing.assert_array_equal(whole, shared)
 
 
 @all_kernels

@@ -174,7 +174,7 @@ def test_one_query_with_many_matches_does_not_widen_the_whole_batch(index_path):
     assert max(batch.ids.size for batch in batches) <= 1 << 20
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float16"])
+@pytest.mark.parametrize("dtype", ["float32", "float16", "int8"])
 def test_cosine_gives_every_exact_copy_the_score_1(index_path, dtype):
     items = np.tile(factors(100), (30, 1))
     index = diskmips.build(index_path, items, metric="cosine", dtype=dtype)

@@ -189,7 +189,7 @@ def test_numpy_scalars_and_huge_numbers_serve_as_arguments(ladder):
 
 
 @pytest.mark.parametrize(
-    "options", [{"metric": "l2"}, {"dtype": "int8"}, {"scheme": "hnsw"}, {"seed": -1}], ids=str
+    "options", [{"metric": "l2"}, {"dtype": "int4"}, {"scheme": "hnsw"}, {"seed": -1}], ids=str
 )
 def test_a_bad_build_option_is_named(index_path, options):
     with pytest.raises(InputError, match=next(iter(options))):

@@ -8,9 +8,8 @@ static Rows read_rows(Borrowed *b, const char *kernel, PyObject *frame, PyObject
     rows.width = (rows.dim + 7) / 8 * 8;
     rows.signs = borrow_attribute(b, frame, "signs", 4, ROTATION_ROUNDS * rows.width, READ);
     rows.scale = float_attribute(b, frame, "scale");
-    rows.vectors = borrow(b, vectors, "vectors", 0, ANY_COUNT, READ);
-    rows.half = b->last_item_size == 2;
-    size_t available = require(b, rows.dim && b->last_count % rows.dim == 0, "centre") ? b->last_count / rows.dim : 0;
+    rows.vectors = borrow_rows(b, vectors, rows.dim, &rows.storage);
+    size_t available = b->last_count;
     rows.rows = borrow(b, chosen, "rows", 8, ANY_COUNT, READ);
     rows.count = b->last_count;
     for (size_t i = 0; !b->failed && i < rows.count; i++) require(b, (uint64_t)rows.rows[i] < available, "rows");

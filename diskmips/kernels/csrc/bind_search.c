@@ -27,9 +27,11 @@ static void read_rows(Borrowed *b, PyObject *arrays, const View *view, Segment *
     segment->ordinals = borrow_attribute(b, arrays, "ordinals", 4, ANY_COUNT, READ);
     size_t count = segment->count = b->last_count;
     require(b, count <= INT32_MAX, "ordinals");
-    segment->vectors = borrow_attribute(b, arrays, "vectors", 0, count * view->dim, READ);
-    segment->half = b->last_item_size == 2;
-    segment->row_bytes = view->dim * b->last_item_size;
+    PyObject *vectors = attribute(b, arrays, "vectors");
+    segment->vectors = borrow_rows(b, vectors, view->dim, &segment->storage);
+    Py_XDECREF(vectors);
+    require(b, b->last_count == count, "vectors");
+    segment->row_bytes = stored_bytes(segment->storage, view->dim);
     segment->ids = borrow_attribute(b, arrays, "ids", 8, count, OR_NONE);
     segment->first_label = int_attribute(b, arrays, "first_label");
     segment->norm_bounds = borrow_attribute(b, arrays, "norm_bounds", 8, (count + BOUND_ROWS - 1) / BOUND_ROWS, READ);

@@ -8,10 +8,10 @@ enum { VECTOR, MEAN, SCORES };
 enum { PIECE = 256, ROWS_AHEAD = 4 };
 
 static void load_row(const Rows *rows, size_t i, float *out) {
-    size_t row_bytes = rows->dim * (rows->half ? 2 : 4);
+    size_t row_bytes = stored_bytes(rows->storage, rows->dim);
     if (i + ROWS_AHEAD < rows->count)
         fetch_ahead(rows->vectors + (size_t)rows->rows[i + ROWS_AHEAD] * row_bytes, row_bytes, false);
-    rows->kernel->recentre(rows->vectors + (size_t)rows->rows[i] * row_bytes, rows->half, rows->dim,
+    rows->kernel->recentre(rows->vectors + (size_t)rows->rows[i] * row_bytes, rows->storage, rows->dim,
                            rows->scale, rows->centre, out);
     memset(out + rows->dim, 0, (rows->width - rows->dim) * sizeof(float));
 }
@@ -89,7 +89,7 @@ static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
     float *statistics = encoding->statistics + 3 * bucket;
     statistics[0] = step;
     statistics[1] = (float)sqrt(squared / (double)count / (double)rows->dim);
-    statistics[2] = (float)sqrt(kernel->dot(mean, mean, false, width));
+    statistics[2] = (float)sqrt(kernel->dot(mean, mean, FLOATS_32, width));
 }
 
 void encode(Job *job, size_t threads) {

@@ -8,7 +8,7 @@
 typedef struct {
     const Kernel *kernel;
     const uint8_t *vectors;
-    bool half;
+    Storage storage;
     const int64_t *rows;
     size_t count, dim, width;
     double scale;

@@ -64,8 +64,8 @@ static void screen_rows(Walk *walk) {
     const float *rows[MOST_ROWS + ROW_TILE];
     for (size_t r = 0; r < walk->row_count; r++) {
         rows[r] = (const float *)row_at(segment, walk->rows[r]);
-        if (!segment->half) continue;
-        kernel->recentre(rows[r], true, dim, 1, walk->zeros, walk->widened + r * dim);
+        if (segment->storage == FLOATS_32) continue;
+        kernel->recentre(rows[r], segment->storage, dim, 1, walk->zeros, walk->widened + r * dim);
         rows[r] = walk->widened + r * dim;
     }
     for (size_t r = 0; r < ROW_TILE; r++) rows[walk->row_count + r] = walk->zeros;

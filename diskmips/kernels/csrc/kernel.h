@@ -44,6 +44,13 @@ INLINE size_t least(size_t a, size_t b) { return a < b ? a : b; }
 INLINE float load_float(const void *at) { float x; memcpy(&x, at, 4); return x; }
 INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x; }
 
+/* A row of BYTES is a byte a dimension and then a float step. A negative step marks unsigned bytes. */
+typedef enum { FLOATS_32, FLOATS_16, BYTES } Storage;
+
+INLINE size_t stored_bytes(Storage storage, size_t dim) {
+    return storage == BYTES ? dim + sizeof(float) : dim * (storage == FLOATS_16 ? 2 : 4);
+}
+
 /* value = factor * (codes . levels + shift). An item passes if its value reaches `cut`. */
 typedef struct {
     const int8_t *levels;
@@ -97,9 +104,9 @@ typedef struct {
     float (*sketch)(const float *residual, size_t width, uint8_t *block, size_t item);
     void (*accumulate)(float *sum, const int8_t *levels, float weight, size_t width);
     /* out = row * scale - centre */
-    void (*recentre)(const void *row, bool half, size_t dim, double scale, const float *centre,
+    void (*recentre)(const void *row, Storage storage, size_t dim, double scale, const float *centre,
                      float *out);
-    double (*dot)(const float *query, const void *row, bool half, size_t dim);
+    double (*dot)(const float *query, const void *row, Storage storage, size_t dim);
     /* Float products of ROW_TILE rows with up to `screen_queries` transposed queries. Sets a bit
        for each product that is not below its query's cut. */
     void (*screen)(const float *const *rows, size_t dim, const float *queries, size_t query_count,

@@ -21,13 +21,26 @@ void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item
     if (borrowed->failed) return NULL;
     borrowed->held++;
     size_t size = borrowed->last_item_size = (size_t)buffer->itemsize;
-    if (!require(borrowed, item_size ? size == item_size : size == 2 || size == 4, name)) return NULL;
+    if (!require(borrowed, item_size ? size == item_size : size > 0, name)) return NULL;
     borrowed->last_count = (size_t)buffer->len / size;
-    bool aligned = !buffer->len || (uintptr_t)buffer->buf % least(size, 8) == 0;
+    /* Rows of bytes are the only items of other sizes, and may lie anywhere. */
+    bool aligned = !buffer->len || (!item_size && size > 4) || (uintptr_t)buffer->buf % least(size, 8) == 0;
     return require(borrowed, aligned && (count == ANY_COUNT || count == borrowed->last_count), name) ? buffer->buf : NULL;
 }
 
-static PyObject *attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
+const uint8_t *borrow_rows(Borrowed *borrowed, PyObject *object, size_t dim, Storage *storage) {
+    const uint8_t *rows = borrow(borrowed, object, "vectors", 0, ANY_COUNT, READ);
+    if (borrowed->failed) return NULL;
+    size_t size = borrowed->last_item_size, bytes = size * borrowed->last_count;
+    *storage = size == 4 ? FLOATS_32 : size == 2 ? FLOATS_16 : BYTES;
+    size_t each = stored_bytes(*storage, dim);
+    /* A row of bytes is one item of a flat array. A matrix of doubles can have items of its size. */
+    bool fits = *storage != BYTES || (size == each && borrowed->buffers[borrowed->held - 1].ndim == 1);
+    borrowed->last_count = require(borrowed, dim && fits && bytes % each == 0, "vectors") ? bytes / each : 0;
+    return rows;
+}
+
+PyObject *attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
     PyObject *value = borrowed->failed ? NULL : PyObject_GetAttrString(owner, name);
     borrowed->failed = !value;
     return value;

@@ -9,7 +9,7 @@
 
 /* The parts of a piece's scratch. */
 enum { LISTS, HEAPS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS, ESTIMATES, LISTING,
-       VISITS, SORTED, STARTS, TALLIES, JUDGED, PENDING };
+       VISITS, SORTED, STARTS, TALLIES, JUDGED, PENDING, PARTS };
 
 /* The queries that are judged together, if they are enough. It does not depend on the threads. */
 typedef struct {
@@ -68,5 +68,15 @@ INLINE size_t typical_visits(Group group, int64_t budget) {
    in which to scan them. */
 const Visit *plan_round(Piece *piece, size_t *count);
 void scan_visits(Piece *piece, const Visit *visits, size_t count);
+/* For a search of one query. It runs tasks of its own, so it can't be called from one. */
+void scan_in_parts(Piece *piece, const Visit *visits, size_t count);
+
+typedef struct {
+    const Visit *next;
+    size_t bytes;
+} Advised;
+
+/* Asks the disk for the visits' buckets, until a fixed number of bytes is on its way. */
+Advised advise_visits(const View *view, const Visit *visit, const Visit *end, size_t bytes_on_the_way);
 
 #endif

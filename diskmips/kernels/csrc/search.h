@@ -19,7 +19,7 @@ typedef struct {
 
 typedef struct {
     size_t count, row_bytes;
-    bool half;
+    Storage storage;
     const uint8_t *vectors;
     const uint32_t *ordinals;
     const int64_t *ids; /* by ordinal; if NULL, the label is first_label + ordinal */

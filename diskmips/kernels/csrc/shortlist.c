@@ -146,6 +146,15 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     list->count = (uint32_t)(next - list->candidates);
 }
 
+void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count) {
+    for (const Candidate *c = candidates; c < candidates + count; c++) {
+        if (c->upper < list->bar) continue;
+        list->candidates[list->count] = *c;
+        list->candidates[list->count++].scored = false;
+        if (list->count == list->due) make_room(list);
+    }
+}
+
 float shortlist_last(Shortlist *list) {
     if (list->count < list->depth) return -INFINITY;
     for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);

@@ -48,6 +48,8 @@ void shortlist_start(Shortlist *list);
    `live`. An excluded item's value becomes minus infinity. */
 void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
                        float base_error, size_t first_row, size_t items, const uint64_t *live);
+/* Takes the candidates of another list of the same query. Its exact scores are not kept. */
+void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count);
 /* The estimate that just `depth` items reach, or minus infinity if it has fewer. */
 float shortlist_last(Shortlist *list);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */

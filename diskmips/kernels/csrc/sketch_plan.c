@@ -5,7 +5,7 @@
 enum { SCOUT_AHEAD = 6, LONE_AHEAD = 2, SPARE_STEPS = 4 };
 
 static double centre_score(const View *view, const Segment *segment, const Top *top) {
-    double score = view->kernel->dot(top->query, segment->centre, false, view->dim);
+    double score = view->kernel->dot(top->query, segment->centre, FLOATS_32, view->dim);
     return top->norm ? score / top->norm * (view->scale / segment->scale) : 0;
 }
 

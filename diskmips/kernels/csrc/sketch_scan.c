@@ -129,23 +129,29 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
     }
 }
 
+Advised advise_visits(const View *view, const Visit *visit, const Visit *end, size_t bytes) {
+    for (; visit < end && bytes < AHEAD_BYTES; visit = end_of_run(visit, end)) {
+        Sketches bucket = sketches_at(view, visit->slot);
+        advise(bucket.blocks, sketch_bytes(view, bucket.count));
+        bytes += sketch_bytes(view, bucket.count);
+    }
+    return (Advised){visit, bytes};
+}
+
 void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     const View *view = piece->search->view;
-    const Visit *end = visit + count, *advised = visit;
-    size_t bytes_advised = 0, bytes_scanned = 0, work = 0;
+    const Visit *end = visit + count;
+    Advised advised = {visit, 0};
+    size_t work = 0;
     size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
     Lookahead lookahead = {.view = view, .next = visit, .end = end, .bytes = block_bytes(view->width)};
     for (size_t bytes = 0; count && bytes < PREFETCH_BYTES; bytes += lookahead.bytes) look_ahead(&lookahead);
     while (visit < end) {
-        for (; piece->cold && advised < end && bytes_advised < bytes_scanned + AHEAD_BYTES; advised = end_of_run(advised, end)) {
-            Sketches bucket = sketches_at(view, advised->slot);
-            advise(bucket.blocks, sketch_bytes(view, bucket.count));
-            bytes_advised += sketch_bytes(view, bucket.count);
-        }
+        if (piece->cold) advised = advise_visits(view, advised.next, end, advised.bytes);
         const Visit *next = end_of_run(visit, end);
         scan_bucket(piece, visit, (size_t)(next - visit), &lookahead, slab);
         size_t bytes = sketch_bytes(view, sketches_at(view, visit->slot).count);
-        bytes_scanned += bytes;
+        advised.bytes -= least(bytes, advised.bytes);
         work += bytes * (size_t)(next - visit);
         visit = next;
         if (work < 1 << 22) continue;

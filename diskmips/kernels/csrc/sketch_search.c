@@ -17,7 +17,7 @@ static void quantize_query(Shortlist *list, const Search *search, float *rotated
     const Top *top = &list->top;
     memset(rotated + view->width, 0, view->width * sizeof(float));
     memset(rotated + view->dim, 0, (view->width - view->dim) * sizeof(float));
-    view->kernel->recentre(top->query, false, view->dim, top->norm ? 1 / top->norm : 0, rotated + view->width, rotated);
+    view->kernel->recentre(top->query, FLOATS_32, view->dim, top->norm ? 1 / top->norm : 0, rotated + view->width, rotated);
     view->kernel->rotate(rotated, view->signs, view->width);
     list->step = view->kernel->quantize(rotated, view->width, 127, levels, &list->sum);
     list->levels = levels;
@@ -173,7 +173,7 @@ static void advance_piece(Job *job, Scratch *unused, size_t index) {
     while (piece->pending_count && !job->status) {
         size_t count;
         const Visit *visits = plan_round(piece, &count);
-        if (visits) scan_visits(piece, visits, count);
+        if (visits) (piece->search->query_count == 1 ? scan_in_parts : scan_visits)(piece, visits, count);
         if (!job->status) keep_pending(piece);
     }
     if (job->status) return;
@@ -224,7 +224,8 @@ static void judge_pool(Piece *first, Piece *end) {
 static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
     job->context = pieces;
     for (bool waiting = true; waiting;) {
-        job_run(job, advance_piece, count, threads);
+        if (pieces->search->query_count == 1) advance_piece(job, NULL, 0);
+        else job_run(job, advance_piece, count, threads);
         waiting = false;
         for (Piece *first = pieces, *end; first < pieces + count && !job->status; first = end) {
             for (end = first; end < pieces + count && end->pool == first->pool;) end++;

@@ -10,7 +10,7 @@ bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap
     const float *query = search->queries + index * view->dim;
     *top = (Top){.job = job, .search = search, .query = query, .heap = heap, .index = index,
                  .floor = search->min_score,
-                 .norm = sqrt(view->kernel->dot(query, query, false, view->dim))};
+                 .norm = sqrt(view->kernel->dot(query, query, FLOATS_32, view->dim))};
     if (search->spans) {
         top->excluded = search->excluded + search->spans[2 * index];
         top->excluded_count = (size_t)(search->spans[2 * index + 1] - search->spans[2 * index]);

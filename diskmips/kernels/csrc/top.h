@@ -42,7 +42,7 @@ INLINE size_t top_working_bytes(size_t k) { return (k + BLOCK) * (sizeof(Hit) + 
 INLINE double top_score(const Top *top, size_t segment, size_t row) {
     const View *view = top->search->view;
     const Segment *source = view->segments + segment;
-    return view->kernel->dot(top->query, row_at(source, row), source->half, view->dim);
+    return view->kernel->dot(top->query, row_at(source, row), source->storage, view->dim);
 }
 
 #endif

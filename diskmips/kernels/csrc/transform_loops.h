@@ -64,7 +64,7 @@ TARGET static float quantize(const float *restrict v, size_t width, float limit,
 
 TARGET static float sketch(const float *residual, size_t width, uint8_t *block, size_t item) {
     typedef int32_t QuadInts __attribute__((vector_size(16)));
-    float squared = (float)dot(residual, residual, false, width);
+    float squared = (float)dot(residual, residual, FLOATS_32, width);
     float inverse = squared > 1e-36f && squared <= FLT_MAX ? sqrtf((float)width / squared) / SKETCH_STEP : 0;
     Quad along = {0};
     for (size_t i = 0; i < width; i += 8) {
@@ -89,11 +89,14 @@ TARGET static void accumulate(float *restrict sum, const int8_t *restrict levels
     for (size_t i = 0; i < width; i++) sum[i] += weight * levels[i];
 }
 
-TARGET static void recentre(const void *row, bool half, size_t dim, double scale,
+TARGET static void recentre(const void *row, Storage storage, size_t dim, double scale,
                             const float *restrict centre, float *restrict out) {
     const uint16_t *halves = row;
     const float *floats = row;
-    if (half)
+    if (storage == BYTES) {
+        widen_bytes(row, dim, 0, dim, out);
+        for (size_t i = 0; i < dim; i++) out[i] = (float)(out[i] * scale) - centre[i];
+    } else if (storage == FLOATS_16)
         for (size_t i = 0; i < dim; i++) out[i] = (float)(widen(halves[i]) * scale) - centre[i];
     else
         for (size_t i = 0; i < dim; i++) out[i] = (float)(floats[i] * scale) - centre[i];
