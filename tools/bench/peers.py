@@ -11,12 +11,14 @@ import shutil
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import faiss
+import lorann
 import numpy as np
+import rabitqlib
 import scann
 from threadpoolctl import threadpool_limits
 
@@ -25,7 +27,7 @@ from .datasets import Dataset
 from .truth import brute_force
 
 BUILD_THREADS = 2
-DEPTHS_OVER_K = (100, 50, 30, 18, 11, 7, 4.5, 3, 2, 1.4)
+DEPTHS_OVER_K = (60, 24, 10, 5, 2.5, 1.5)
 
 # Takes a batch (m, d) or one query (d,), as it was set up to, and returns the ids.
 Search = Callable[[np.ndarray], np.ndarray]
@@ -152,24 +154,63 @@ class FaissFastScan(FaissIndex):
         return faiss_search(self.index, k, single)
 
 
-class FaissHnsw(FaissIndex):
-    peer = label = "FAISS HNSW"
+class SymphonyQg(Approximate):
+    peer = "SymphonyQG"
+
+    def __init__(self, data: Dataset, degree: int) -> None:
+        super().__init__(data)
+        self.degree, self.label = degree, f"SymphonyQG degree={degree}"
 
     def build(self) -> Any:
-        index = faiss.IndexHNSWFlat(self.data.vectors.shape[1], 32, faiss.METRIC_INNER_PRODUCT)
-        index.hnsw.efConstruction = 100
-        index.add(self.data.vectors)
+        index = rabitqlib.SymqgIndex(
+            self.data.vectors.shape[1],
+            max_degree=self.degree,
+            ef_construction=400,
+            metric="ip",
+            seed=0,
+        )
+        index.add(self.data.vectors, num_threads=BUILD_THREADS)
         return index
 
+    def write(self, index: Any, folder: Path) -> None:
+        index.save(str(folder / "graph"))
+
+    def read(self, folder: Path) -> Any:
+        return rabitqlib.SymqgIndex.load(str(folder / "graph"))
+
     def efforts(self, k: int) -> tuple[int, int]:
-        return k // 2, 4096
+        return k, 4096
 
     def depths(self, k: int) -> list[int]:
         return [k]
 
     def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
-        self.index.hnsw.efSearch = effort
-        return faiss_search(self.index, k, single)
+        search = partial(self.index.search, k=k, ef_search=max(effort, k), num_threads=1)
+        if single:
+            return lambda query: search(query[None])[0][0]
+        return lambda queries: search(queries)[0]
+
+
+class Lorann(Approximate):
+    peer = label = "LoRANN"
+
+    def build(self) -> Any:
+        vectors = self.data.vectors
+        # Its manual's advice.
+        reduced = None if vectors.shape[1] < 200 else 128 if vectors.shape[1] <= 1000 else 256
+        index = lorann.LorannIndex(vectors, self.lists, reduced, 8, 32, distance=lorann.IP)
+        index.build(n_threads=BUILD_THREADS)
+        return index
+
+    def write(self, index: Any, folder: Path) -> None:
+        index.save(str(folder / "lorann"))
+
+    def read(self, folder: Path) -> Any:
+        return lorann.LorannIndex.load(str(folder / "lorann"))
+
+    def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
+        search = self.index.search
+        return lambda queries: search(queries, k, effort, depth, n_threads=1)
 
 
 class FaissFlat(Variant):
@@ -204,13 +245,13 @@ def faiss_search(index: Any, k: int, single: bool) -> Search:
 
 
 def approximate_variants(data: Dataset) -> list[Approximate]:
-    # Scaling matters only to the anisotropic threshold, so there is no scaled twin without one.
-    scorings = (math.nan, False), (0.2, True), (0.2, False)
+    # ScaNN's anisotropic threshold takes the vectors to be of about unit length.
     return [
-        *(Scann(data, soar, *scoring) for scoring in scorings for soar in (True, False)),
+        *(SymphonyQg(data, degree) for degree in (32, 64)),
+        Lorann(data),
+        Scann(data, soar=True, threshold=0.2, scaled=True),
+        Scann(data, soar=False, threshold=math.nan, scaled=False),
         FaissFastScan(data, residual=True),
-        FaissFastScan(data, residual=False),
-        FaissHnsw(data),
     ]
 
 

@@ -1,62 +1,46 @@
-"""The recall-speed picture: a panel a data set, a line a contender."""
+"""The speed picture: a panel a case, a row a data set, a mark a contender."""
 
 import io
-import math
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 from PIL import Image
 
-# Okabe and Ito's colours, and a marker each, so that the lines part in grey too.
+# Okabe and Ito's colours, and a marker each, so that they part in grey too.
 STYLES = {
-    "diskmips": {"color": "#0072b2", "marker": "o", "linewidth": 2.4},
+    "diskmips": {"color": "#0072b2", "marker": "o", "markersize": 9, "zorder": 3},
+    "SymphonyQG": {"color": "#cc79a7", "marker": "D"},
+    "LoRANN": {"color": "#e69f00", "marker": "v"},
     "ScaNN": {"color": "#d55e00", "marker": "s"},
     "FAISS IVF": {"color": "#009e73", "marker": "^"},
-    "FAISS HNSW": {"color": "#cc79a7", "marker": "D"},
-    "FAISS flat": {"color": "#555555", "linestyle": "--"},
-    "NumPy": {"color": "#999999", "linestyle": ":"},
+    "FAISS flat": {"color": "#555555", "marker": "x"},
+    "NumPy": {"color": "#999999", "marker": "+"},
 }
 ORDER = list(STYLES)
-RECALL_TICKS = (0.8, 0.9, 0.95, 0.99)
-RECALL_LIMITS = (0.77, 0.993)
-COLUMNS = 3
 
-Panel = dict[str, list[tuple[float, float]]]
+# For each contender, its queries a second on each set where it reached the recall.
+Panel = dict[str, dict[str, float]]
 
 
-def recall_against_speed(panels: dict[str, Panel], path: Path) -> None:
-    """Draws each contender's (recall, queries a second) points. The last cell is the legend."""
-    columns = min(COLUMNS, len(panels) + 1)
-    rows = math.ceil((len(panels) + 1) / columns)
-    figure = Figure(figsize=(3.5 * columns, 2.9 * rows), layout="constrained")
-    cells = figure.subplots(rows, columns, squeeze=False).ravel()
-    lines = {}
+def speeds_by_set(panels: dict[str, Panel], sets: list[str], path: Path) -> None:
+    figure = Figure(figsize=(10, 2.4 + 0.55 * len(sets)), layout="constrained")
+    cells = figure.subplots(-(-len(panels) // 2), 2, squeeze=False, sharex=True).ravel()
+    marks = {}
     for axes, (title, panel) in zip(cells, panels.items(), strict=False):
-        for name, points in panel.items():
-            if not points:
-                continue
-            recalls, speeds = zip(*sorted(points), strict=True)
-            if "marker" in STYLES[name]:
-                (lines[name],) = axes.plot(recalls, speeds, markersize=4.5, **STYLES[name])
-            else:
-                lines[name] = axes.axhline(speeds[0], **STYLES[name])
-        axes.set(title=title, xscale="logit", yscale="log", xlim=RECALL_LIMITS)
-        axes.set(xlabel="recall@10", ylabel="queries a second")
-        axes.set_xticks(RECALL_TICKS, [f"{tick:.2f}" for tick in RECALL_TICKS])
-        axes.set_xticks([], minor=True)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        for name, speeds in panel.items():
+            rows = [sets.index(each) for each in speeds]
+            (marks[name],) = axes.plot(list(speeds.values()), rows, ls="", **STYLES[name])
+        axes.set(title=title, xscale="log", ylim=(len(sets) - 0.5, -0.5))
+        axes.set_yticks(range(len(sets)), sets)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
-    for axes in cells[len(panels) :]:
-        axes.axis("off")
-    names = sorted(lines, key=ORDER.index)
-    title = "One thread, batches of 1,000\nHigher is better"
-    cells[-1].legend(
-        [lines[name] for name in names], names, title=title, loc="center", frameon=False
-    )
+    figure.supxlabel("queries a second on one thread; further right is faster", fontsize="medium")
+    names = sorted(marks, key=ORDER.index)
+    handles = [marks[name] for name in names]
+    figure.legend(handles, names, loc="outside upper center", ncols=len(names), frameon=False)
 
     drawn = io.BytesIO()
     figure.savefig(drawn, dpi=110)

@@ -15,7 +15,7 @@ from typing import Any
 from . import CACHE, ROOT
 
 Row = dict[str, Any]
-PACKAGES = ("diskmips", "numpy", "lmdb", "scann", "faiss-cpu", "lancedb")
+PACKAGES = ("diskmips", "numpy", "lmdb", "rabitqlib", "lorann", "scann", "faiss-cpu", "lancedb")
 
 
 class Report:

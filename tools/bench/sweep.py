@@ -33,7 +33,7 @@ BATCH = 1000
 SCREEN_QUERIES = 250
 EFFORT_STEP = 1.7
 PLAYOFF_ROUNDS = 2
-FITTED_A_PEER, FINALISTS_A_PEER = 5, 3
+FITTED_A_PEER, FINALISTS_A_PEER = 3, 2
 # Timings are noisy, so settings with this share of a peer's best speed stay in the running.
 CLOSE_IN_SCREEN, CLOSE_IN_PLAYOFF = 0.7, 0.8
 # A peer is given up on once it is this many times slower than the best, and still short of recall.
@@ -52,12 +52,10 @@ class Case:
 
 
 CASES = {
-    "0.80": Case(10, 0.80),
-    "0.90": Case(10, 0.90),
-    "0.95": Case(10, 0.95),
-    "0.99": Case(10, 0.99),
+    "k10": Case(10, 0.95),
     "k100": Case(100, 0.95),
-    "single": Case(10, 0.95, single=True),
+    "k10-single": Case(10, 0.95, single=True),
+    "k100-single": Case(100, 0.95, single=True),
 }
 
 
@@ -76,7 +74,7 @@ class Sweep:
     """Every variant of every peer on one data set."""
 
     def __init__(self, data: Dataset) -> None:
-        self.data, self.truth = data, truth_of(data)
+        self.data, self.truth = data, truth_of(data, 100)
         self.variants = {variant.label: variant for variant in approximate_variants(data)}
         self.path = CACHE / "peers" / data.key / "sweep.json"
         saved = json.loads(self.path.read_text()) if self.path.exists() else {}
@@ -123,17 +121,14 @@ class Sweep:
             yield row | {"queries/s": best.speed}
 
     def _screen(self, variant: Approximate) -> Iterator[Point]:
-        for k, single in dict.fromkeys((case.k, case.single) for case in CASES.values()):
-            recalls = [
-                each.recall for each in CASES.values() if (each.k, each.single) == (k, single)
-            ]
-            hardest = Case(k, max(recalls), single)
-            effort, _ = variant.efforts(k)
-            for depth in variant.depths(k):
-                for point in self._climb(Point(variant.label, k, single, depth, effort), hardest):
+        """In batches only: what suits a batch is fitted and timed for single queries too."""
+        for case in (case for case in CASES.values() if not case.single):
+            effort, _ = variant.efforts(case.k)
+            for depth in variant.depths(case.k):
+                for point in self._climb(Point(variant.label, case.k, False, depth, effort), case):
                     yield point
                     # Recall falls with depth, so the next climb need not start any lower.
-                    if point.recall < min(recalls):
+                    if point.recall < case.recall:
                         effort = point.effort
 
     def _climb(self, setting: Point, case: Case) -> Iterator[Point]:
@@ -159,7 +154,7 @@ class Sweep:
             point
             for label in self.variants
             for point in self.steps.get(f"screen {label}", [])
-            if (point.k, point.single) == (case.k, case.single)
+            if point.k == case.k
         ]
         crossings = []
         for _, climb in groupby(screened, lambda point: (point.label, point.depth)):
@@ -169,7 +164,7 @@ class Sweep:
                     share = (case.recall - low.recall) / (high.recall - low.recall or math.inf)
                     effort = round(low.effort * (high.effort / low.effort) ** share)
                     speed = low.speed * (high.speed / low.speed) ** share
-                    crossings.append(replace(high, effort=effort, speed=speed))
+                    crossings.append(replace(high, single=case.single, effort=effort, speed=speed))
                     break
         return self._by_peer(crossings)
 
