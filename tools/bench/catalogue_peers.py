@@ -29,8 +29,9 @@ from .truth import brute_force, recall_of
 
 K, SHOPS = 10, 1000
 QUERY_COUNT = 1000
-# A call of LanceDB takes milliseconds, so it is timed on fewer.
-LANCE_QUERY_COUNT = 200
+# LanceDB and a flat scan take milliseconds a query, so their recall is measured on fewer, and
+# calls of one query are timed on fewer.
+SLOW_QUERY_COUNT, SINGLE_QUERY_COUNT = 200, 100
 Search = Callable[[np.ndarray], Any]
 
 
@@ -153,7 +154,7 @@ def compared(
     variants += lance_variants(data, shops, where) if "lancedb" in options.peers else []
     for peer, label, at, most in variants:
         lance = peer == "LanceDB"
-        count = LANCE_QUERY_COUNT if lance or most == 1 else len(queries)
+        count = SLOW_QUERY_COUNT if lance or most == 1 else len(queries)
 
         def is_enough(effort: int, at: Any = at, lance: bool = lance, count: int = count) -> bool:
             return recall(at(effort), lance, count) >= target
@@ -166,6 +167,9 @@ def compared(
         if effort := json.loads(kept.read_text()):
             for single in [True] if lance else [False, True]:
                 entries[peer, f"{label}, effort {effort}", single] = at(effort), count
+    for key, (search, count) in entries.items():
+        if key[2] and key[0] != "diskmips":
+            entries[key] = search, min(count, SINGLE_QUERY_COUNT)
     seconds = take_turns(
         {
             key: partial(answer, search, queries[:count], key[2])
@@ -208,8 +212,9 @@ def main() -> None:
             scratch_index() as path,
             diskmips.build(path, data.vectors, metadata={"shop": shops}) as index,
         ):
-            rows = [r for x in options.shares for r in compared(data, index, shops, x, options)]
-        report.table(f"{data.name}: filtered search at recall@{K} {options.recall}", rows)
+            for share in options.shares:
+                title = f"{data.name}: {share:.1%} of the items, at recall@{K} {options.recall}"
+                report.table(title, compared(data, index, shops, share, options))
 
 
 if __name__ == "__main__":
