@@ -166,7 +166,10 @@ class _Comparer:
         else:
             verdicts = np.zeros(stop - start, bool)
         owners, elements = layer.entries(self._field._replace(in_list=True), start, stop)
-        verdicts[owners.take(np.flatnonzero(self._equal(elements))) - start] = True
+        for kind, wanted in self._wanted.items():
+            places = np.flatnonzero(wanted.holds(elements.values))
+            holders = owners.take(places[elements.kinds.take(places) == kind])
+            verdicts[holders.astype(np.intp) - start] = True
         return verdicts
 
     def _in_order(self, cells: Cells, layer: Layer, start: int) -> Array:

@@ -33,6 +33,8 @@ _FEWEST_KEPT, _MOST_KEPT, _KEPT_BYTES = 8, 256, 64 << 20
 _SHARING_A_PASS = 4
 # A copy is made for scopes of at most this share of the items. All the copies take this much.
 _PACKED_SHARE, _PACKED_BYTES, _LEAST_PACKED_BYTES = 1 / 8, 64 << 20, 256 << 10
+# Under a narrow filter, a search reads several times the budget that it starts with.
+_OVERRUN = 4
 # Making one costs about as much as so many scans. So many queries of a batch cost one more scan.
 _SCANS_TO_PACK, _QUERIES_A_SCAN = 12, 8
 
@@ -59,7 +61,9 @@ class _Maker:
         planned = (
             self._stored if plan.budgets is None else plan.budgets.sum() * self._stored / qualifying
         )
-        return _LEAST_PACKED_BYTES <= size <= _PACKED_BYTES // 2 and qualifying <= planned
+        return (
+            _LEAST_PACKED_BYTES <= size <= _PACKED_BYTES // 2 and qualifying <= _OVERRUN * planned
+        )
 
     def packed(self, planner: Planner, threads: int) -> PackedScan | None:
         """None while there is no room, or while another thread is making one."""
