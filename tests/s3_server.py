@@ -41,7 +41,7 @@ class Relay(http.server.BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def forward(self, method, body=None):
-        connection = http.client.HTTPConnection("127.0.0.1", self.server.behind)
+        connection = http.client.HTTPConnection("127.0.0.1", self.server.behind, timeout=20)
         headers = {name: value for name, value in self.headers.items() if name != "Expect"}
         with contextlib.closing(connection):
             connection.request(method, self.path, body, headers)
@@ -50,7 +50,10 @@ class Relay(http.server.BaseHTTPRequestHandler):
 
     def answer(self):
         server, key = self.server, self.path.partition("?")[0]
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        size = int(self.headers.get("Content-Length", 0))
+        body = self.rfile.read(size)
+        if len(body) < size:  # The client was killed, and rclone would wait for the rest for ever.
+            raise ConnectionResetError
         if server.refuses(self.command, key):
             status, headers, reply = refusal(400, "IncompleteBody")
         elif self.command == "PUT" and not self.condition_holds(key):
