@@ -67,11 +67,10 @@ bool job_stopped(Job *job) {
 }
 
 static void run_tasks(Job *job) {
-    Scratch *scratch = take_scratch(job);
-    if (!scratch) return;
+    Scratch *scratch = job->lends_scratch ? take_scratch(job) : NULL;
     for (size_t index; (index = job->next_task++) < job->task_count && !job_stopped(job);)
         job->task(job, scratch, index);
-    return_scratch(scratch);
+    if (scratch) return_scratch(scratch);
 }
 
 /* Threads mostly wait for each other only briefly, and waking from sleep takes a good part of a small
@@ -115,7 +114,7 @@ static void start_workers(Job *job, size_t count) {
         job->worker_count++;
 }
 
-void job_run(Job *job, Task *task, size_t task_count, size_t threads) {
+static void run_turn(Job *job, Task *task, size_t task_count, size_t threads) {
     job->task = task;
     job->task_count = task_count;
     job->next_task = 0;
@@ -126,6 +125,16 @@ void job_run(Job *job, Task *task, size_t task_count, size_t threads) {
     if (shared) announce(job, &job->turn, 1);
     run_tasks(job);
     if (shared) await_value(job, &job->running, 0);
+}
+
+void job_run(Job *job, Task *task, size_t task_count, size_t threads) {
+    job->lends_scratch = true;
+    run_turn(job, task, task_count, threads);
+}
+
+void job_run_bare(Job *job, Task *task, size_t task_count, size_t threads) {
+    job->lends_scratch = false;
+    run_turn(job, task, task_count, threads);
 }
 
 void job_disband(Job *job) {

@@ -39,6 +39,7 @@ struct Job {
     size_t detail;
 
     Task *task;
+    bool lends_scratch;
     size_t task_count;
     atomic_size_t next_task, running;
     pthread_t caller;
@@ -52,6 +53,8 @@ struct Job {
 
 /* The threads stay for the next run, until the job is disbanded. */
 void job_run(Job *job, Task *task, size_t task_count, size_t threads);
+/* For tasks that bring their own scratch. A spare one that lay idle meanwhile would double the memory. */
+void job_run_bare(Job *job, Task *task, size_t task_count, size_t threads);
 void job_disband(Job *job);
 bool job_stopped(Job *job);
 /* Keeps the first failure. Returns false, so that a caller can return it. */

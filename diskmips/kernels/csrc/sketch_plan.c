@@ -125,14 +125,13 @@ static const Visit *sort_visits(Piece *piece, const Visit *visits, size_t count)
 
 const Visit *plan_round(Piece *piece, size_t *count) {
     if (!relist_pending(piece)) return NULL;
-    Visit *visits = NULL;
-    *count = 0;
+    size_t groups = piece->search->budget_count, most = 0;
+    for (size_t i = 0; i < piece->count * groups; i++) most += piece->streams[i].listed - piece->streams[i].taken;
+    Visit *visits = reserve(piece->job, piece->scratch, VISITS, most * sizeof(Visit)), *end = visits;
+    if (!visits) return NULL;
     for (size_t i = 0; i < piece->pending_count; i++)
-        for (size_t group = 0; group < piece->search->budget_count; group++) {
-            size_t room = *count + stream_at(piece, piece->pending[i], group)->listed;
-            if (!(visits = reserve(piece->job, piece->scratch, VISITS, room * sizeof(Visit)))) return NULL;
-            *count = (size_t)(take_steps(piece, piece->pending[i], group, visits + *count) - visits);
-        }
+        for (size_t group = 0; group < groups; group++) end = take_steps(piece, piece->pending[i], group, end);
+    *count = (size_t)(end - visits);
     /* The pool decides, so that a query meets its buckets in one order on any number of threads. */
     return piece->pool->count < QUERY_TILE ? visits : sort_visits(piece, visits, *count);
 }

@@ -10,7 +10,10 @@
 #include "advice.h"
 #include "piece.h"
 
-enum { MOST_QUERIES = 1024, WORKING_BYTES = 32 << 20, BALANCED_QUERIES = 256, CACHED_BYTES = 8 << 20 };
+enum { MOST_QUERIES = 1024, BALANCED_QUERIES = 256, CACHED_BYTES = 8 << 20 };
+
+/* The working memory of a pool. One that is judged gains from being large. */
+enum { JUDGED_BYTES = 32 << 20, FIXED_BYTES = 20 << 20 };
 
 static void quantize_query(Shortlist *list, const Search *search, float *rotated, int8_t *levels) {
     const View *view = search->view;
@@ -225,7 +228,7 @@ static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
     job->context = pieces;
     for (bool waiting = true; waiting;) {
         if (pieces->search->query_count == 1) advance_piece(job, NULL, 0);
-        else job_run(job, advance_piece, count, threads);
+        else job_run_bare(job, advance_piece, count, threads);
         waiting = false;
         for (Piece *first = pieces, *end; first < pieces + count && !job->status; first = end) {
             for (end = first; end < pieces + count && end->pool == first->pool;) end++;
@@ -242,7 +245,7 @@ static size_t pool_size(const Search *search) {
     size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) + search->k * sizeof(Hit) + search->view->width;
     for (size_t group = 0; group < search->budget_count; group++)
         query_bytes += sizeof(Stream) + typical_visits(group_of(search, group), search->budgets[group]) * 2 * sizeof(Visit);
-    return piece_size(search->query_count, least(MOST_QUERIES, WORKING_BYTES / query_bytes), 1);
+    return piece_size(search->query_count, least(MOST_QUERIES, (search->recall ? JUDGED_BYTES : FIXED_BYTES) / query_bytes), 1);
 }
 
 static void start_pool(const Search *search, Pool *pool, size_t first, size_t count, int64_t *budgets) {
