@@ -1,7 +1,8 @@
 #include "binding.h"
 #include "encode.h"
 
-static Rows read_rows(Borrowed *b, const char *kernel, PyObject *frame, PyObject *vectors, PyObject *chosen) {
+static Rows read_rows(Borrowed *b, const char *kernel, PyObject *frame, PyObject *vectors,
+                      PyObject *chosen) {
     Rows rows = {.kernel = kernel_named(b, kernel)};
     rows.centre = borrow_attribute(b, frame, "centre", 4, ANY_COUNT, READ);
     rows.dim = b->last_count;
@@ -12,11 +13,13 @@ static Rows read_rows(Borrowed *b, const char *kernel, PyObject *frame, PyObject
     size_t available = b->last_count;
     rows.rows = borrow(b, chosen, "rows", 8, ANY_COUNT, READ);
     rows.count = b->last_count;
-    for (size_t i = 0; !b->failed && i < rows.count; i++) require(b, (uint64_t)rows.rows[i] < available, "rows");
+    for (size_t i = 0; !b->failed && i < rows.count; i++)
+        require(b, (uint64_t)rows.rows[i] < available, "rows");
     return rows;
 }
 
-static PyObject *run(Borrowed *b, const void *context, void (*method)(Job *, size_t), Py_ssize_t threads) {
+static PyObject *run(Borrowed *b, const void *context, void (*method)(Job *, size_t),
+                     Py_ssize_t threads) {
     PyObject *result = NULL;
     if (require(b, threads >= 1, "threads")) {
         Job job;
@@ -32,11 +35,14 @@ PyObject *bind_project(PyObject *module, PyObject *arguments) {
     const char *kernel;
     PyObject *frame, *vectors, *rows, *levels, *steps;
     Py_ssize_t threads;
-    if (!PyArg_ParseTuple(arguments, "sOOOnOO", &kernel, &frame, &vectors, &rows, &threads, &levels, &steps)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "sOOOnOO", &kernel, &frame, &vectors, &rows, &threads, &levels,
+                          &steps))
+        return NULL;
     Py_buffer buffers[6];
     Borrowed b = {.buffers = buffers, .capacity = 6};
     Projection projection = {.rows = read_rows(&b, kernel, frame, vectors, rows)};
-    projection.levels = borrow(&b, levels, "levels", 1, projection.rows.count * projection.rows.width, WRITE);
+    projection.levels =
+        borrow(&b, levels, "levels", 1, projection.rows.count * projection.rows.width, WRITE);
     projection.steps = borrow(&b, steps, "steps", 4, projection.rows.count, WRITE);
     return run(&b, &projection, project, threads);
 }
@@ -45,8 +51,8 @@ PyObject *bind_assign(PyObject *module, PyObject *arguments) {
     const char *kernel;
     PyObject *levels, *steps, *centroids, *centroid_steps, *biases, *labels;
     Py_ssize_t width, threads;
-    if (!PyArg_ParseTuple(arguments, "snOOOOOnO", &kernel, &width, &levels, &steps, &centroids, &centroid_steps,
-                          &biases, &threads, &labels))
+    if (!PyArg_ParseTuple(arguments, "snOOOOOnO", &kernel, &width, &levels, &steps, &centroids,
+                          &centroid_steps, &biases, &threads, &labels))
         return NULL;
     Py_buffer buffers[6];
     Borrowed b = {.buffers = buffers, .capacity = 6};
@@ -59,7 +65,8 @@ PyObject *bind_assign(PyObject *module, PyObject *arguments) {
     a.biases = borrow(&b, biases, "biases", 4, ANY_COUNT, READ);
     a.centroid_blocks = b.last_count / BLOCK;
     require(&b, b.last_count && b.last_count % BLOCK == 0, "biases");
-    a.centroid_steps = borrow(&b, centroid_steps, "centroid_steps", 4, a.centroid_blocks * BLOCK, READ);
+    a.centroid_steps =
+        borrow(&b, centroid_steps, "centroid_steps", 4, a.centroid_blocks * BLOCK, READ);
     a.centroids = borrow(&b, centroids, "centroids", 1, a.centroid_blocks * BLOCK * a.width, READ);
     return run(&b, &a, assign, threads);
 }
@@ -68,7 +75,8 @@ PyObject *bind_accumulate(PyObject *module, PyObject *arguments) {
     const char *name;
     PyObject *levels_array, *weights_array, *labels_array, *sums_array;
     Py_ssize_t width;
-    if (!PyArg_ParseTuple(arguments, "snOOOO", &name, &width, &levels_array, &weights_array, &labels_array, &sums_array))
+    if (!PyArg_ParseTuple(arguments, "snOOOO", &name, &width, &levels_array, &weights_array,
+                          &labels_array, &sums_array))
         return NULL;
     Py_buffer buffers[4];
     Borrowed b = {.buffers = buffers, .capacity = 4};
@@ -81,7 +89,8 @@ PyObject *bind_accumulate(PyObject *module, PyObject *arguments) {
     float *sums = borrow(&b, sums_array, "sums", 4, ANY_COUNT, WRITE);
     for (size_t i = 0; i < count && !b.failed; i++)
         if (require(&b, (labels[i] + (size_t)1) * (size_t)width <= b.last_count, "labels"))
-            kernel->accumulate(sums + labels[i] * (size_t)width, levels + i * (size_t)width, weights[i], (size_t)width);
+            kernel->accumulate(sums + labels[i] * (size_t)width, levels + i * (size_t)width,
+                               weights[i], (size_t)width);
     release(&b);
     return b.failed ? NULL : Py_NewRef(Py_None);
 }
@@ -90,8 +99,8 @@ PyObject *bind_encode(PyObject *module, PyObject *arguments) {
     const char *kernel;
     PyObject *frame, *vectors, *rows, *starts, *first_blocks, *blocks, *centroids, *statistics;
     Py_ssize_t threads;
-    if (!PyArg_ParseTuple(arguments, "sOOOOOnOOO", &kernel, &frame, &vectors, &rows, &starts, &first_blocks, &threads,
-                          &blocks, &centroids, &statistics))
+    if (!PyArg_ParseTuple(arguments, "sOOOOOnOOO", &kernel, &frame, &vectors, &rows, &starts,
+                          &first_blocks, &threads, &blocks, &centroids, &statistics))
         return NULL;
     Py_buffer buffers[9];
     Borrowed b = {.buffers = buffers, .capacity = 9};
@@ -101,7 +110,10 @@ PyObject *bind_encode(PyObject *module, PyObject *arguments) {
     e.first_blocks = borrow(&b, first_blocks, "first_blocks", 8, e.bucket_count + 1, READ);
     size_t block_count = 0;
     for (size_t i = 0; !b.failed && i < e.bucket_count; i++) {
-        require(&b, 0 <= e.starts[i] && e.starts[i] < e.starts[i + 1] && (size_t)e.starts[i + 1] <= e.rows.count, "starts");
+        require(&b,
+                0 <= e.starts[i] && e.starts[i] < e.starts[i + 1] &&
+                    (size_t)e.starts[i + 1] <= e.rows.count,
+                "starts");
         if (require(&b, (size_t)e.first_blocks[i] == block_count, "first_blocks"))
             block_count += blocks_for((size_t)(e.starts[i + 1] - e.starts[i]));
     }

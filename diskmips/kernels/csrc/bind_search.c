@@ -34,7 +34,8 @@ static void read_rows(Borrowed *b, PyObject *arrays, const View *view, Segment *
     segment->row_bytes = stored_bytes(segment->storage, view->dim);
     segment->ids = borrow_attribute(b, arrays, "ids", 8, count, OR_NONE);
     segment->first_label = int_attribute(b, arrays, "first_label");
-    segment->norm_bounds = borrow_attribute(b, arrays, "norm_bounds", 8, (count + BOUND_ROWS - 1) / BOUND_ROWS, READ);
+    segment->norm_bounds =
+        borrow_attribute(b, arrays, "norm_bounds", 8, (count + BOUND_ROWS - 1) / BOUND_ROWS, READ);
     segment->live = borrow_attribute(b, arrays, "live", 1, (count + 7) / 8, OR_NONE);
     segment->values = borrow_attribute(b, arrays, "values", 1, ANY_COUNT, READ);
     segment->value_bytes = b->last_count;
@@ -44,18 +45,23 @@ static void read_rows(Borrowed *b, PyObject *arrays, const View *view, Segment *
 
 static void read_centroids(Borrowed *b, PyObject *arrays, const View *view, Segment *segment) {
     size_t buckets = segment->bucket_count;
-    segment->centroids = borrow_attribute(b, arrays, "centroids", 1, blocks_for(buckets) * BLOCK * view->width, READ);
+    segment->centroids = borrow_attribute(b, arrays, "centroids", 1,
+                                          blocks_for(buckets) * BLOCK * view->width, READ);
     segment->steps = borrow_attribute(b, arrays, "statistics", 4, 3 * buckets, READ);
     segment->centre = borrow_attribute(b, arrays, "centre", 4, view->dim, READ);
     segment->scale = float_attribute(b, arrays, "scale");
     segment->optimism = float_attribute(b, arrays, "optimism");
-    if (!require(b, segment->scale > 1e-100 && segment->scale < 1e100 && fabs(segment->optimism) < 1e6, "scale")) return;
+    if (!require(b,
+                 segment->scale > 1e-100 && segment->scale < 1e100 && fabs(segment->optimism) < 1e6,
+                 "scale"))
+        return;
     segment->spreads = segment->steps + buckets;
     segment->lengths = segment->spreads + buckets;
 }
 
 static void read_codes(Borrowed *b, PyObject *arrays, const View *view, Segment *segment) {
-    segment->codes = borrow_attribute(b, arrays, "codes", 8, segment->bucket_count * view->words, READ);
+    segment->codes =
+        borrow_attribute(b, arrays, "codes", 8, segment->bucket_count * view->words, READ);
     segment->group_starts = borrow_attribute(b, arrays, "group_starts", 8, ANY_COUNT, READ);
     segment->group_count = b->last_count - 1;
     require(b, b->last_count > 1 && segment->group_count % view->tables == 0, "group_starts");
@@ -70,37 +76,52 @@ static void read_order(Borrowed *b, PyObject *order, View *view) {
     view->words = (size_t)int_attribute(b, order, "words");
     int64_t hash_bits = int_attribute(b, order, "hash_bits");
     view->nibbles = hash_bits == 4;
-    require(b, view->required_cells <= view->cell_count && (hash_bits == 1 || hash_bits == 4), "order");
-    require(b, view->tables >= 1 && view->tables <= 1 << 16 && view->words >= 1 && view->words <= 64, "order");
+    require(b, view->required_cells <= view->cell_count && (hash_bits == 1 || hash_bits == 4),
+            "order");
+    require(b,
+            view->tables >= 1 && view->tables <= 1 << 16 && view->words >= 1 && view->words <= 64,
+            "order");
 }
 
-static void read_view(Borrowed *b, PyObject *segments, PyObject *signs, PyObject *order, View *view) {
+static void read_view(Borrowed *b, PyObject *segments, PyObject *signs, PyObject *order,
+                      View *view) {
     view->signs = borrow(b, signs, "signs", 4, ROTATION_ROUNDS * view->width, OR_NONE);
     if (order != Py_None) read_order(b, order, view);
     for (size_t i = 0; i < view->segment_count && !b->failed; i++) {
         PyObject *arrays = PyTuple_GetItem(segments, (Py_ssize_t)i);
         read_rows(b, arrays, view, view->segments + i);
-        if (view->signs) read_centroids(b, arrays, view, view->segments + i);
-        else if (view->tables) read_codes(b, arrays, view, view->segments + i);
+        if (view->signs)
+            read_centroids(b, arrays, view, view->segments + i);
+        else if (view->tables)
+            read_codes(b, arrays, view, view->segments + i);
     }
-    for (const Cell *cell = view->cells; !b->failed && cell && cell < view->cells + view->cell_count; cell++)
-        require(b, cell->segment < view->segment_count && cell->group < view->segments[cell->segment].group_count &&
-                   cell->distance <= 64 * view->words, "cells");
+    for (const Cell *cell = view->cells;
+         !b->failed && cell && cell < view->cells + view->cell_count; cell++)
+        require(b,
+                cell->segment < view->segment_count &&
+                    cell->group < view->segments[cell->segment].group_count &&
+                    cell->distance <= 64 * view->words,
+                "cells");
 }
 
 PyObject *bind_view(PyObject *module, PyObject *arguments) {
     const char *kernel;
     Py_ssize_t dim;
     PyObject *segments, *signs, *order, *warmth = Py_None;
-    if (!PyArg_ParseTuple(arguments, "snO!OO|O", &kernel, &dim, &PyTuple_Type, &segments, &signs, &order, &warmth)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "snO!OO|O", &kernel, &dim, &PyTuple_Type, &segments, &signs,
+                          &order, &warmth))
+        return NULL;
     size_t count = (size_t)PyTuple_Size(segments), capacity = BUFFERS_A_SEGMENT * count + 3;
     BoundView *bound = calloc(1, sizeof *bound);
     if (!bound) return PyErr_NoMemory();
     Borrowed *b = &bound->borrowed;
     View *view = &bound->view;
     *b = (Borrowed){.buffers = calloc(capacity, sizeof(Py_buffer)), .capacity = capacity};
-    *view = (View){.kernel = kernel_named(b, kernel), .dim = (size_t)dim, .width = ((size_t)dim + 7) / 8 * 8,
-                   .segment_count = count, .segments = calloc(count + 1, sizeof(Segment))};
+    *view = (View){.kernel = kernel_named(b, kernel),
+                   .dim = (size_t)dim,
+                   .width = ((size_t)dim + 7) / 8 * 8,
+                   .segment_count = count,
+                   .segments = calloc(count + 1, sizeof(Segment))};
     if (!b->buffers || !view->segments) return free_view(bound), PyErr_NoMemory();
     if (require(b, dim >= 1 && dim <= MAX_DIM, "dim")) read_view(b, segments, signs, order, view);
     view->warm_queries = borrow(b, warmth, "warmth", sizeof(size_t), 1, WRITE | OR_NONE);
@@ -109,8 +130,10 @@ PyObject *bind_view(PyObject *module, PyObject *arguments) {
 
     Job job;
     job_begin(&job, NULL);
-    if (view->signs) view_prepare_sketches(&job, view);
-    else if (view->tables) view_prepare_hashes(&job, view);
+    if (view->signs)
+        view_prepare_sketches(&job, view);
+    else if (view->tables)
+        view_prepare_hashes(&job, view);
     PyObject *fault = job_end(&job);
     if (fault != Py_None) return free_view(bound), fault;
     Py_DECREF(fault);
@@ -119,21 +142,28 @@ PyObject *bind_view(PyObject *module, PyObject *arguments) {
     return capsule;
 }
 
-static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *slopes, PyObject *codes) {
+static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *slopes,
+                        PyObject *codes) {
     const View *view = search->view;
     search->budgets = borrow(b, budgets, "budgets", 8, ANY_COUNT, READ);
     search->budget_count = b->last_count;
     require(b, search->slack >= 0 && search->slack < 1e6f, "slack");
-    require(b, view->segment_count && (search->budget_count == 1 || (view->signs && search->budget_count == view->segment_count)), "budgets");
-    for (size_t i = 0; !b->failed && i < search->budget_count; i++) require(b, search->budgets[i] > 0, "budgets");
+    require(b,
+            view->segment_count && (search->budget_count == 1 ||
+                                    (view->signs && search->budget_count == view->segment_count)),
+            "budgets");
+    for (size_t i = 0; !b->failed && i < search->budget_count; i++)
+        require(b, search->budgets[i] > 0, "budgets");
     require(b, search->recall >= 0 && search->recall < 1, "recall");
     if (search->recall) {
         search->slopes = borrow(b, slopes, "slopes", 8, search->budget_count, READ);
-        for (size_t i = 0; !b->failed && i < search->budget_count; i++) require(b, search->slopes[i] >= 0 && search->slopes[i] <= 8, "slopes");
+        for (size_t i = 0; !b->failed && i < search->budget_count; i++)
+            require(b, search->slopes[i] >= 0 && search->slopes[i] <= 8, "slopes");
         require(b, search->witnesses >= search->k && search->witnesses <= MAX_K, "witnesses");
     }
     if (!view->signs && require(b, view->tables, "view"))
-        search->query_codes = borrow(b, codes, "codes", 8, search->query_count * view->tables * view->words, READ);
+        search->query_codes =
+            borrow(b, codes, "codes", 8, search->query_count * view->tables * view->words, READ);
 }
 
 static void read_exclusions(Borrowed *b, Search *search, PyObject *spans, PyObject *excluded) {
@@ -158,18 +188,21 @@ static PyObject *run(Borrowed *b, Search *search, void (*method)(Job *, Search *
 }
 
 PyObject *bind_search(PyObject *module, PyObject *arguments) {
-    PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *slopes, *codes, *spans, *excluded;
+    PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *slopes, *codes, *spans,
+        *excluded;
     Py_ssize_t k, witnesses, threads;
     Search search = {0};
-    if (!PyArg_ParseTuple(arguments, "OOnOfdOnddOOOnOOO", &capsule, &queries, &k, &budgets, &search.slack,
-                          &search.recall, &slopes, &witnesses, &search.limit, &search.min_score, &codes, &spans,
-                          &excluded, &threads, &labels, &scores, &stats) ||
+    if (!PyArg_ParseTuple(arguments, "OOnOfdOnddOOOnOOO", &capsule, &queries, &k, &budgets,
+                          &search.slack, &search.recall, &slopes, &witnesses, &search.limit,
+                          &search.min_score, &codes, &spans, &excluded, &threads, &labels, &scores,
+                          &stats) ||
         !(search.view = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
     Py_buffer buffers[9];
     Borrowed b = {.buffers = buffers, .capacity = 9};
     require(&b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
-    search.k = (size_t)k, search.threads = least((size_t)threads, 1024), search.witnesses = (size_t)witnesses;
+    search.k = (size_t)k, search.threads = least((size_t)threads, 1024),
+    search.witnesses = (size_t)witnesses;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
     size_t count = search.query_count = b.last_count / search.view->dim;
     require(&b, b.last_count % search.view->dim == 0, "queries");
@@ -195,7 +228,8 @@ PyObject *bind_locate(PyObject *module, PyObject *arguments) {
     require(&b, view->segment_count == 1 && view->tables, "view");
     require(&b, count >= 0 && count <= MAX_K && k >= 1 && k <= MAX_K && threads >= 1, "rows");
     search.query_count = (size_t)count, search.k = (size_t)k, search.threads = (size_t)threads;
-    search.query_codes = borrow(&b, codes, "codes", 8, search.query_count * view->tables * view->words, READ);
+    search.query_codes =
+        borrow(&b, codes, "codes", 8, search.query_count * view->tables * view->words, READ);
     search.labels = borrow(&b, rows, "rows", 8, search.query_count * search.k, WRITE);
     for (size_t i = 0; !b.failed && i < search.query_count * search.k; i++) {
         bool rising = i % search.k == 0 || search.labels[i - 1] < search.labels[i];

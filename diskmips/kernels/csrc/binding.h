@@ -25,8 +25,10 @@ typedef struct {
 enum { READ = 0, WRITE = 1, OR_NONE = 2 };
 
 /* A contiguous, aligned array of `count` elements. An item size of 0 takes any. */
-void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count, int flags);
-void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size, size_t count, int flags);
+void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count,
+             int flags);
+void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size,
+                       size_t count, int flags);
 /* Stored rows of that dimension. Their number is left in `last_count`. */
 const uint8_t *borrow_rows(Borrowed *borrowed, PyObject *object, size_t dim, Storage *storage);
 PyObject *attribute(Borrowed *borrowed, PyObject *owner, const char *name);

@@ -10,9 +10,10 @@ enum { PIECE = 256, ROWS_AHEAD = 4 };
 static void load_row(const Rows *rows, size_t i, float *out) {
     size_t row_bytes = stored_bytes(rows->storage, rows->dim);
     if (i + ROWS_AHEAD < rows->count)
-        fetch_ahead(rows->vectors + (size_t)rows->rows[i + ROWS_AHEAD] * row_bytes, row_bytes, false);
-    rows->kernel->recentre(rows->vectors + (size_t)rows->rows[i] * row_bytes, rows->storage, rows->dim,
-                           rows->scale, rows->centre, out);
+        fetch_ahead(rows->vectors + (size_t)rows->rows[i + ROWS_AHEAD] * row_bytes, row_bytes,
+                    false);
+    rows->kernel->recentre(rows->vectors + (size_t)rows->rows[i] * row_bytes, rows->storage,
+                           rows->dim, rows->scale, rows->centre, out);
     memset(out + rows->dim, 0, (rows->width - rows->dim) * sizeof(float));
 }
 
@@ -24,12 +25,14 @@ static void project_piece(Job *job, Scratch *scratch, size_t piece) {
     for (size_t i = piece * PIECE; vector && i < least((piece + 1) * PIECE, rows->count); i++) {
         load_row(rows, i, vector);
         rows->kernel->rotate(vector, rows->signs, rows->width);
-        projection->steps[i] = rows->kernel->quantize(vector, rows->width, 127, projection->levels + i * rows->width, &sum);
+        projection->steps[i] = rows->kernel->quantize(vector, rows->width, 127,
+                                                      projection->levels + i * rows->width, &sum);
     }
 }
 
 void project(Job *job, size_t threads) {
-    job_run(job, project_piece, (((const Projection *)job->context)->rows.count + PIECE - 1) / PIECE, threads);
+    job_run(job, project_piece,
+            (((const Projection *)job->context)->rows.count + PIECE - 1) / PIECE, threads);
 }
 
 static void assign_piece(Job *job, Scratch *scratch, size_t piece) {
@@ -45,13 +48,16 @@ static void assign_piece(Job *job, Scratch *scratch, size_t piece) {
             for (size_t i = 0; i < a->width; i++) sum += levels[i];
             points[p] = (RouteQuery){levels, sum, a->steps[first + p], 0, scores + p * slots};
         }
-        a->kernel->route(a->centroids, a->centroid_steps, a->biases, a->centroid_blocks, a->width, points, tile);
-        for (size_t p = 0; p < tile; p++) a->labels[first + p] = (int32_t)a->kernel->argmax(points[p].out, slots);
+        a->kernel->route(a->centroids, a->centroid_steps, a->biases, a->centroid_blocks, a->width,
+                         points, tile);
+        for (size_t p = 0; p < tile; p++)
+            a->labels[first + p] = (int32_t)a->kernel->argmax(points[p].out, slots);
     }
 }
 
 void assign(Job *job, size_t threads) {
-    job_run(job, assign_piece, (((const Assignment *)job->context)->count + PIECE - 1) / PIECE, threads);
+    job_run(job, assign_piece, (((const Assignment *)job->context)->count + PIECE - 1) / PIECE,
+            threads);
 }
 
 static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
@@ -77,14 +83,16 @@ static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
     float step = kernel->quantize(mean, width, CENTROID_ZERO - 1, levels, &sum);
     for (size_t i = 0; i < width; i++) mean[i] = levels[i] * step;
 
-    uint8_t *blocks = encoding->blocks + (size_t)encoding->first_blocks[bucket] * block_bytes(width);
+    uint8_t *blocks =
+        encoding->blocks + (size_t)encoding->first_blocks[bucket] * block_bytes(width);
     memset(blocks + (blocks_for(count) - 1) * block_bytes(width), 0, block_bytes(width));
     double squared = 0;
     for (size_t item = 0; item < count; item++) {
         load_row(rows, first + item, vector);
         kernel->rotate(vector, rows->signs, width);
         for (size_t i = 0; i < width; i++) vector[i] -= mean[i];
-        squared += kernel->sketch(vector, width, blocks + item / BLOCK * block_bytes(width), item % BLOCK);
+        squared +=
+            kernel->sketch(vector, width, blocks + item / BLOCK * block_bytes(width), item % BLOCK);
     }
     float *statistics = encoding->statistics + 3 * bucket;
     statistics[0] = step;

@@ -7,7 +7,13 @@
 #include "top.h"
 
 enum { TOPS, HEAPS, ACTIVE, COLUMNS, WIDENED, ZEROS, SORTING };
-enum { MOST_ROWS = 240, CHUNK_BYTES = 384 << 10, WORKING_BYTES = 16 << 20, AHEAD_BYTES = 8 << 20, FEW_QUERIES = 2 };
+enum {
+    MOST_ROWS = 240,
+    CHUNK_BYTES = 384 << 10,
+    WORKING_BYTES = 16 << 20,
+    AHEAD_BYTES = 8 << 20,
+    FEW_QUERIES = 2
+};
 
 /* Queries are shrunk by this, so that no partial sum of finite rows overflows. */
 static const double QUERY_LENGTH = 0x1p-10;
@@ -42,7 +48,8 @@ static void transpose_queries(Walk *walk) {
 /* Transposing again has a cost, so it waits until an eighth of the queries are finished. */
 static void drop_finished(Walk *walk) {
     size_t wanted = 0, kept = 0;
-    for (size_t q = 0; q < walk->active_count; q++) wanted += can_improve(walk->active[q], walk->bound);
+    for (size_t q = 0; q < walk->active_count; q++)
+        wanted += can_improve(walk->active[q], walk->bound);
     if (8 * wanted > 7 * walk->active_count) return;
     for (size_t q = 0; q < walk->active_count; q++)
         if (can_improve(walk->active[q], walk->bound)) walk->active[kept++] = walk->active[q];
@@ -53,7 +60,8 @@ static void drop_finished(Walk *walk) {
 static float screen_cut(const Walk *walk, const Top *top) {
     if (!can_improve(top, walk->bound)) return INFINITY;
     if (top->floor == -INFINITY) return -INFINITY;
-    double error = (double)(walk->view->dim + 4) * (FLT_EPSILON * QUERY_LENGTH * walk->bound + FLT_TRUE_MIN);
+    double error =
+        (double)(walk->view->dim + 4) * (FLT_EPSILON * QUERY_LENGTH * walk->bound + FLT_TRUE_MIN);
     return (float)fmax(top->floor * shrink(top) - error, -FLT_MAX);
 }
 
@@ -74,7 +82,8 @@ static void screen_rows(Walk *walk) {
         Top **tops = walk->active + first;
         size_t count = least(lanes, walk->active_count - first);
         float cuts[64];
-        for (size_t q = 0; q < lanes; q++) cuts[q] = q < count ? screen_cut(walk, tops[q]) : INFINITY;
+        for (size_t q = 0; q < lanes; q++)
+            cuts[q] = q < count ? screen_cut(walk, tops[q]) : INFINITY;
         for (size_t start = 0; start < walk->row_count; start += ROW_TILE) {
             uint64_t passed[ROW_TILE];
             kernel->screen(rows + start, dim, walk->columns + first * dim, count, cuts, passed);
@@ -98,20 +107,23 @@ static void score_rows(Walk *walk) {
         return;
     }
     for (size_t r = 0; r < walk->row_count; r++) {
-        if (r + 8 < walk->row_count) fetch_ahead(row_at(segment, walk->rows[r + 8]), segment->row_bytes, false);
+        if (r + 8 < walk->row_count)
+            fetch_ahead(row_at(segment, walk->rows[r + 8]), segment->row_bytes, false);
         for (size_t q = 0; q < walk->active_count; q++)
             top_consider(walk->active[q], walk->segment, walk->rows[r]);
     }
 }
 
 static size_t next_live(const Segment *segment, size_t row) {
-    while (row < segment->count && !is_live(segment, row)) row += segment->live[row / 8] ? 1 : 8 - row % 8;
+    while (row < segment->count && !is_live(segment, row))
+        row += segment->live[row / 8] ? 1 : 8 - row % 8;
     return row;
 }
 
 /* Asks for the next qualifying rows, joining those that lie within a page of each other. */
 static size_t advise_rows(const Segment *segment, size_t row) {
-    for (size_t bytes = 0; bytes < AHEAD_BYTES && (row = next_live(segment, row)) < segment->count;) {
+    for (size_t bytes = 0;
+         bytes < AHEAD_BYTES && (row = next_live(segment, row)) < segment->count;) {
         size_t start = row, end;
         do end = row + 1, row = next_live(segment, end);
         while (row < segment->count && (row - end) * segment->row_bytes < 4096 &&
@@ -154,7 +166,8 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
     Walk walk = {
         .view = view,
         .active = reserve(job, scratch, ACTIVE, count * sizeof(Top *)),
-        .columns = reserve(job, scratch, COLUMNS, (count + view->kernel->screen_queries) * row_bytes),
+        .columns =
+            reserve(job, scratch, COLUMNS, (count + view->kernel->screen_queries) * row_bytes),
         .widened = reserve(job, scratch, WIDENED, most_rows * row_bytes),
         .zeros = reserve(job, scratch, ZEROS, row_bytes),
     };
@@ -179,6 +192,8 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
 
 void search_exact(Job *job, Search *search) {
     size_t query_bytes = search->k * sizeof(Hit) + search->view->dim * sizeof(float);
-    search->piece = piece_size(search->query_count, least(1024, WORKING_BYTES / query_bytes), search->threads);
-    job_run(job, exact_piece, (search->query_count + search->piece - 1) / search->piece, search->threads);
+    search->piece =
+        piece_size(search->query_count, least(1024, WORKING_BYTES / query_bytes), search->threads);
+    job_run(job, exact_piece, (search->query_count + search->piece - 1) / search->piece,
+            search->threads);
 }

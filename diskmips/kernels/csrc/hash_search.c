@@ -5,7 +5,8 @@
    A bucket mostly holds one item, and its directory entry, its contents and the vector are three
    cache misses in a row. So buckets and rows each wait in a queue while their bytes are fetched.
 
-   All segments share one budget. Each time that it is spent, the query judges its progress alone. */
+   All segments share one budget. Each time that it is spent, the query judges its progress alone.
+ */
 #include "advice.h"
 #include "judge.h"
 #include "sorting.h"
@@ -114,7 +115,9 @@ static bool probe_bucket(Walk *walk, size_t index, const Bucket *bucket, bool re
 static Estimate estimate_walk(Walk *walk) {
     const Search *search = walk->search;
     size_t count = walk->buckets, witnesses = search->witnesses, above = 0, late = 0;
-    float last = count < witnesses ? -INFINITY : nth_highest(search->view->kernel, walk->peaks, count, witnesses, 0);
+    float last = count < witnesses
+                     ? -INFINITY
+                     : nth_highest(search->view->kernel, walk->peaks, count, witnesses, 0);
     size_t first_tie = SIZE_MAX, ties = 0;
     for (size_t i = 0; i < count; i++) {
         above += walk->peaks[i] > last;
@@ -138,10 +141,12 @@ static void judge_walk(Walk *walk) {
         walk->settled = !raise_budgets(search, &estimate, &walk->budget, false);
     } else {
         size_t excluded = walk->top.excluded_count;
-        walk->settled = walk->top.count == search->k || (size_t)walk->probed >= search->k + excluded;
+        walk->settled =
+            walk->top.count == search->k || (size_t)walk->probed >= search->k + excluded;
         walk->budget = 2 * walk->probed;
     }
-    if (!walk->settled && (double)walk->budget > search->limit) walk->settled = walk->top.unsettled = true;
+    if (!walk->settled && (double)walk->budget > search->limit)
+        walk->settled = walk->top.unsettled = true;
 }
 
 static bool probe_planned(Walk *walk) {
@@ -150,14 +155,16 @@ static bool probe_planned(Walk *walk) {
     walk->planned = 0;
     if (!walk->wanted) {
         size_t room = walk->buckets + BUCKET_QUEUE + BLOCK;
-        if (!(walk->peaks = reserve(walk->job, walk->scratch, PEAKS, room * sizeof(float)))) return false;
+        if (!(walk->peaks = reserve(walk->job, walk->scratch, PEAKS, room * sizeof(float))))
+            return false;
     }
     for (const Planned *next = walk->plan; next < end; next++)
         if (fits_in_file(segments + next->segment, next->bucket->offset, 4))
             fetch_ahead(segments[next->segment].values + next->bucket->offset, 4, walk->cold);
     for (const Planned *next = walk->plan; next < end && !walk->settled; next++) {
         if (!next->required && walk->probed >= walk->budget) judge_walk(walk);
-        if (!walk->settled && !probe_bucket(walk, next->segment, next->bucket, next->required)) return false;
+        if (!walk->settled && !probe_bucket(walk, next->segment, next->bucket, next->required))
+            return false;
     }
     return true;
 }
@@ -166,14 +173,16 @@ static bool plan_cell(Walk *walk, Cell cell, bool required) {
     const Search *search = walk->search;
     const View *view = search->view;
     const Segment *segment = view->segments + cell.segment;
-    size_t first = segment->group_starts[cell.group], count = segment->group_starts[cell.group + 1] - first;
+    size_t first = segment->group_starts[cell.group],
+           count = segment->group_starts[cell.group + 1] - first;
     uint16_t *distances = walk->distances + segment->first_bucket + first;
     uint16_t *nearest = walk->nearest + segment->first_group + cell.group;
     if (*nearest == UNRANKED) {
         size_t table = cell.group / (segment->group_count / view->tables);
-        const uint64_t *code = search->query_codes + (walk->top.index * view->tables + table) * view->words;
-        *nearest = (uint16_t)view->kernel->hamming(segment->codes + first * view->words, count, view->words,
-                                                   code, view->nibbles, distances);
+        const uint64_t *code =
+            search->query_codes + (walk->top.index * view->tables + table) * view->words;
+        *nearest = (uint16_t)view->kernel->hamming(segment->codes + first * view->words, count,
+                                                   view->words, code, view->nibbles, distances);
     }
     for (size_t start = 0; cell.distance >= *nearest && start < count; start += STRETCH) {
         uint32_t found[STRETCH];
@@ -200,7 +209,8 @@ static bool walk_cells(Walk *walk) {
     const Search *search = walk->search;
     const View *view = search->view;
     size_t seen_bytes = view->tables > 1 ? view->item_count / 8 + 1 : 0;
-    walk->distances = reserve(job, scratch, DISTANCES, (view->bucket_count + 32) * sizeof(uint16_t));
+    walk->distances =
+        reserve(job, scratch, DISTANCES, (view->bucket_count + 32) * sizeof(uint16_t));
     walk->nearest = reserve(job, scratch, NEAREST, view->group_count * sizeof(uint16_t));
     walk->seen = seen_bytes ? reserve(job, scratch, SEEN, seen_bytes) : NULL;
     if (job->status) return false;
@@ -208,14 +218,17 @@ static bool walk_cells(Walk *walk) {
     if (seen_bytes) memset(walk->seen, 0, seen_bytes);
 
     for (size_t c = 0; c < view->cell_count && !walk->settled; c++)
-        if (!plan_cell(walk, view->cells[c], c < view->required_cells) || (c % 64 == 63 && job_stopped(job))) return false;
+        if (!plan_cell(walk, view->cells[c], c < view->required_cells) ||
+            (c % 64 == 63 && job_stopped(job)))
+            return false;
     return probe_planned(walk);
 }
 
 /* Brings any score within +-1, which a float holds. */
 static double peak_scale(const View *view, const Top *top) {
     double longest = 0;
-    for (const Segment *segment = view->segments; segment < view->segments + view->segment_count; segment++)
+    for (const Segment *segment = view->segments; segment < view->segments + view->segment_count;
+         segment++)
         longest = fmax(longest, segment->count ? segment->norm_bounds[0] : 0);
     return longest * top->norm > 0 ? 1 / (longest * top->norm) : 1;
 }
@@ -223,7 +236,11 @@ static double peak_scale(const View *view, const Top *top) {
 static void hash_query(Job *job, Scratch *scratch, size_t query) {
     const Search *search = job->context;
     Watch watch = watch_start(search->view->warm_queries);
-    Walk walk = {.job = job, .search = search, .scratch = scratch, .cold = watch.cold, .budget = search->budgets[0]};
+    Walk walk = {.job = job,
+                 .search = search,
+                 .scratch = scratch,
+                 .cold = watch.cold,
+                 .budget = search->budgets[0]};
     Hit *heap = reserve(job, scratch, HEAP, search->k * sizeof(Hit));
     void *working = reserve(job, scratch, SORTING, top_working_bytes(search->k));
     if (job->status || !top_start(&walk.top, job, search, query, heap)) return;
@@ -239,7 +256,11 @@ static void locate_query(Job *job, Scratch *scratch, size_t query) {
     const Search *search = job->context;
     size_t count = search->view->segments->count;
     int64_t *rows = search->labels + query * search->k;
-    Walk walk = {.job = job, .search = search, .scratch = scratch, .top.index = query, .budget = INT64_MAX,
+    Walk walk = {.job = job,
+                 .search = search,
+                 .scratch = scratch,
+                 .top.index = query,
+                 .budget = INT64_MAX,
                  .wanted = reserve(job, scratch, WANTED, count / 8 + 1),
                  .positions = reserve(job, scratch, POSITIONS, search->k * sizeof(int64_t))};
     if (job->status) return;
@@ -251,5 +272,9 @@ static void locate_query(Job *job, Scratch *scratch, size_t query) {
     if (walk_cells(&walk)) memcpy(rows, walk.positions, search->k * sizeof(int64_t));
 }
 
-void search_hashes(Job *job, Search *search) { job_run(job, hash_query, search->query_count, search->threads); }
-void locate_in_hash_order(Job *job, Search *search) { job_run(job, locate_query, search->query_count, search->threads); }
+void search_hashes(Job *job, Search *search) {
+    job_run(job, hash_query, search->query_count, search->threads);
+}
+void locate_in_hash_order(Job *job, Search *search) {
+    job_run(job, locate_query, search->query_count, search->threads);
+}

@@ -34,7 +34,8 @@ void return_scratch(Scratch *scratch) {
 void *reserve(Job *job, Scratch *scratch, int part, size_t bytes) {
     size_t size = scratch->sizes[part];
     if (bytes < size) return scratch->parts[part];
-    size_t grown = ((bytes > size + size / 2 ? bytes : size + size / 2) + CACHE_LINE) / CACHE_LINE * CACHE_LINE;
+    size_t grown = ((bytes > size + size / 2 ? bytes : size + size / 2) + CACHE_LINE) / CACHE_LINE *
+                   CACHE_LINE;
     void *fresh = grown > bytes ? aligned_alloc(CACHE_LINE, grown) : NULL;
     if (!fresh) return job_fail(job, NO_MEMORY, 0), NULL;
     if (size) memcpy(fresh, scratch->parts[part], size);
@@ -73,8 +74,8 @@ static void run_tasks(Job *job) {
     if (scratch) return_scratch(scratch);
 }
 
-/* Threads mostly wait for each other only briefly, and waking from sleep takes a good part of a small
-   batch's time. So they spin first. */
+/* Threads mostly wait for each other only briefly, and waking from sleep takes a good part of a
+   small batch's time. So they spin first. */
 static void await_value(Job *job, const atomic_size_t *counter, size_t value) {
     double spin_until = seconds(CLOCK_MONOTONIC) + SPIN_SECONDS;
     while (*counter != value && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
@@ -110,7 +111,8 @@ static void start_workers(Job *job, size_t count) {
     if (!(job->workers = malloc(count * sizeof(pthread_t)))) return;
     pthread_mutex_init(&job->lock, NULL);
     pthread_cond_init(&job->changed, NULL);
-    while (job->worker_count < count && pthread_create(job->workers + job->worker_count, NULL, run_worker, job) == 0)
+    while (job->worker_count < count &&
+           pthread_create(job->workers + job->worker_count, NULL, run_worker, job) == 0)
         job->worker_count++;
 }
 

@@ -53,7 +53,8 @@ struct Job {
 
 /* The threads stay for the next run, until the job is disbanded. */
 void job_run(Job *job, Task *task, size_t task_count, size_t threads);
-/* For tasks that bring their own scratch. A spare one that lay idle meanwhile would double the memory. */
+/* For tasks that bring their own scratch. A spare one that lay idle meanwhile would double the
+ * memory. */
 void job_run_bare(Job *job, Task *task, size_t task_count, size_t threads);
 void job_disband(Job *job);
 bool job_stopped(Job *job);

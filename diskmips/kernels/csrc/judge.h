@@ -19,7 +19,8 @@ typedef struct {
 
 INLINE void add_tally(Tally *sum, const Tally *part) {
     sum->hits += part->hits, sum->late += part->late, sum->beyond_quarter += part->beyond_quarter;
-    sum->late_squares += part->late_squares, sum->buckets += part->buckets, sum->probed += part->probed;
+    sum->late_squares += part->late_squares, sum->buckets += part->buckets,
+        sum->probed += part->probed;
     sum->lacking += part->lacking;
 }
 
@@ -36,19 +37,22 @@ double scouts_wanted(const Search *search);
 int64_t pool_start(int64_t budget);
 
 /* `read` is the share of the buckets that a query has read. */
-Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, double queries, double different,
-                       double read);
-/* One query has too few hits to count on, so its near misses count too. `peaks` holds the best score
-   of each bucket read, `last` is the least witness's, and `holders` is how many buckets reach that. */
-Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks, float last,
-                        double holders, double read);
+Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, double queries,
+                       double different, double read);
+/* One query has too few hits to count on, so its near misses count too. `peaks` holds the best
+   score of each bucket read, `last` is the least witness's, and `holders` is how many buckets reach
+   that. */
+Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks,
+                        float last, double holders, double read);
 /* For a search that has not yet seen enough items to fill its hits. */
 Estimate estimate_blind(double probed);
 
 /* Raises the budgets that miss more than their part. False if the target is met as it is. */
 bool raise_budgets(const Search *search, const Estimate *estimates, int64_t *budgets, bool pooled);
 double total_misses(const Search *search, const Estimate *estimates);
-/* The last round overshoots. This takes the budgets back to where they would just have met the target. */
-void lower_budgets(const Search *search, const int64_t *before, double misses_before, int64_t *budgets, double misses);
+/* The last round overshoots. This takes the budgets back to where they would just have met the
+ * target. */
+void lower_budgets(const Search *search, const int64_t *before, double misses_before,
+                   int64_t *budgets, double misses);
 
 #endif

@@ -8,10 +8,10 @@
 #include <string.h>
 
 enum {
-    BLOCK = 16,      /* items, or centroids, interleaved in one block */
-    QUERY_TILE = 4,  /* queries that share one load of a block */
-    SLAB = 16,       /* most blocks in one call of scan */
-    ROW_TILE = 6,    /* rows in one call of screen */
+    BLOCK = 16,     /* items, or centroids, interleaved in one block */
+    QUERY_TILE = 4, /* queries that share one load of a block */
+    SLAB = 16,      /* most blocks in one call of scan */
+    ROW_TILE = 6,   /* rows in one call of screen */
     CENTROID_ZERO = 64,
     ROTATION_ROUNDS = 3,
 };
@@ -25,12 +25,12 @@ enum {
 #if defined(__clang__) || __GNUC__ >= 9
 #define CONVERT(vector, Type) __builtin_convertvector(vector, Type)
 #else
-#define CONVERT(vector, Type)                                                                 \
-    __extension__({                                                                           \
-        __typeof__(vector) from_ = (vector);                                                  \
-        Type to_ = {0};                                                                       \
-        for (unsigned i_ = 0; i_ < sizeof to_ / sizeof to_[0]; i_++) to_[i_] = from_[i_];     \
-        to_;                                                                                  \
+#define CONVERT(vector, Type)                                                                      \
+    __extension__({                                                                                \
+        __typeof__(vector) from_ = (vector);                                                       \
+        Type to_ = {0};                                                                            \
+        for (unsigned i_ = 0; i_ < sizeof to_ / sizeof to_[0]; i_++) to_[i_] = from_[i_];          \
+        to_;                                                                                       \
     })
 #endif
 
@@ -41,10 +41,19 @@ INLINE size_t blocks_for(size_t items) { return (items + BLOCK - 1) / BLOCK; }
 INLINE size_t least(size_t a, size_t b) { return a < b ? a : b; }
 
 /* LMDB does not align its values. */
-INLINE float load_float(const void *at) { float x; memcpy(&x, at, 4); return x; }
-INLINE int32_t load_int(const void *at) { int32_t x; memcpy(&x, at, 4); return x; }
+INLINE float load_float(const void *at) {
+    float x;
+    memcpy(&x, at, 4);
+    return x;
+}
+INLINE int32_t load_int(const void *at) {
+    int32_t x;
+    memcpy(&x, at, 4);
+    return x;
+}
 
-/* A row of BYTES is a byte a dimension and then a float step. A negative step marks unsigned bytes. */
+/* A row of BYTES is a byte a dimension and then a float step. A negative step marks unsigned bytes.
+ */
 typedef enum { FLOATS_32, FLOATS_16, BYTES } Storage;
 
 INLINE size_t stored_bytes(Storage storage, size_t dim) {
@@ -104,8 +113,8 @@ typedef struct {
     float (*sketch)(const float *residual, size_t width, uint8_t *block, size_t item);
     void (*accumulate)(float *sum, const int8_t *levels, float weight, size_t width);
     /* out = row * scale - centre */
-    void (*recentre)(const void *row, Storage storage, size_t dim, double scale, const float *centre,
-                     float *out);
+    void (*recentre)(const void *row, Storage storage, size_t dim, double scale,
+                     const float *centre, float *out);
     double (*dot)(const float *query, const void *row, Storage storage, size_t dim);
     /* Float products of ROW_TILE rows with up to `screen_queries` transposed queries. Sets a bit
        for each product that is not below its query's cut. */
@@ -114,8 +123,9 @@ typedef struct {
     size_t screen_queries;
     /* The counts of the next four are multiples of BLOCK. */
     void (*fold_maxima)(const float *values, size_t count, float *maxima, size_t slots);
-    /* A value that `wanted` of them reach, and unless they tie at most `spare` more. With no spare it
-       is one of them. Minus infinity marks an unused place; if too few are used, gives the least. */
+    /* A value that `wanted` of them reach, and unless they tie at most `spare` more. With no spare
+       it is one of them. Minus infinity marks an unused place; if too few are used, gives the
+       least. */
     float (*cut_at)(const float *values, size_t count, size_t wanted, size_t spare);
     size_t (*find_at_least)(const float *values, size_t count, float cut, uint32_t *found);
     size_t (*argmax)(const float *values, size_t count);

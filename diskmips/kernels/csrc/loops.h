@@ -1,6 +1,7 @@
 /* Included last by each instruction set's file: compiles the shared loops for it. */
 
-TARGET INLINE void widen_bytes(const uint8_t *row, size_t dim, size_t start, size_t count, float *restrict out) {
+TARGET INLINE void widen_bytes(const uint8_t *row, size_t dim, size_t start, size_t count,
+                               float *restrict out) {
     float step = load_float(row + dim);
     if (step < 0)
         for (size_t i = 0; i < count; i++) out[i] = row[start + i] * -step;
@@ -28,13 +29,28 @@ TARGET static double dot(const float *query, const void *row, Storage storage, s
 #include "tiles.h"
 #include "transform_loops.h"
 
-#define KERNEL_NAMED(label)                                                                   \
-    {                                                                                         \
-        .name = label, .supported = supported, .scan = scan, .route = route, .rotate = rotate, \
-        .quantize = quantize, .sketch = sketch, .accumulate = accumulate, .recentre = recentre, \
-        .dot = dot, .screen = screen, .screen_queries = SCREEN_QUERIES,                       \
-        .fold_maxima = fold_maxima, .cut_at = cut_at, .nth_of_few = nth_of_few,               \
-        .find_at_least = find_at_least, .argmax = argmax, .hamming = hamming,                 \
-        .find_equal = find_equal, .highest_of = highest_of, .count_higher = count_higher,     \
-        .highest_below = highest_below,                                                       \
+#define KERNEL_NAMED(label)                                                                        \
+    {                                                                                              \
+        .name = label,                                                                             \
+        .supported = supported,                                                                    \
+        .scan = scan,                                                                              \
+        .route = route,                                                                            \
+        .rotate = rotate,                                                                          \
+        .quantize = quantize,                                                                      \
+        .sketch = sketch,                                                                          \
+        .accumulate = accumulate,                                                                  \
+        .recentre = recentre,                                                                      \
+        .dot = dot,                                                                                \
+        .screen = screen,                                                                          \
+        .screen_queries = SCREEN_QUERIES,                                                          \
+        .fold_maxima = fold_maxima,                                                                \
+        .cut_at = cut_at,                                                                          \
+        .nth_of_few = nth_of_few,                                                                  \
+        .find_at_least = find_at_least,                                                            \
+        .argmax = argmax,                                                                          \
+        .hamming = hamming,                                                                        \
+        .find_equal = find_equal,                                                                  \
+        .highest_of = highest_of,                                                                  \
+        .count_higher = count_higher,                                                              \
+        .highest_below = highest_below,                                                            \
     }

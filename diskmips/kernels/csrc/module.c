@@ -12,20 +12,26 @@ bool require(Borrowed *borrowed, bool condition, const char *name) {
     return !borrowed->failed;
 }
 
-void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count, int flags) {
+void *borrow(Borrowed *borrowed, PyObject *object, const char *name, size_t item_size, size_t count,
+             int flags) {
     borrowed->last_count = 0;
-    if ((flags & OR_NONE && object == Py_None) || !require(borrowed, borrowed->held < borrowed->capacity, name))
+    if ((flags & OR_NONE && object == Py_None) ||
+        !require(borrowed, borrowed->held < borrowed->capacity, name))
         return NULL;
     Py_buffer *buffer = borrowed->buffers + borrowed->held;
-    borrowed->failed = PyObject_GetBuffer(object, buffer, PyBUF_C_CONTIGUOUS | (flags & WRITE ? PyBUF_WRITABLE : 0));
+    borrowed->failed = PyObject_GetBuffer(
+        object, buffer, PyBUF_C_CONTIGUOUS | (flags & WRITE ? PyBUF_WRITABLE : 0));
     if (borrowed->failed) return NULL;
     borrowed->held++;
     size_t size = borrowed->last_item_size = (size_t)buffer->itemsize;
     if (!require(borrowed, item_size ? size == item_size : size > 0, name)) return NULL;
     borrowed->last_count = (size_t)buffer->len / size;
     /* Rows of bytes are the only items of other sizes, and may lie anywhere. */
-    bool aligned = !buffer->len || (!item_size && size > 4) || (uintptr_t)buffer->buf % least(size, 8) == 0;
-    return require(borrowed, aligned && (count == ANY_COUNT || count == borrowed->last_count), name) ? buffer->buf : NULL;
+    bool aligned =
+        !buffer->len || (!item_size && size > 4) || (uintptr_t)buffer->buf % least(size, 8) == 0;
+    return require(borrowed, aligned && (count == ANY_COUNT || count == borrowed->last_count), name)
+               ? buffer->buf
+               : NULL;
 }
 
 const uint8_t *borrow_rows(Borrowed *borrowed, PyObject *object, size_t dim, Storage *storage) {
@@ -34,9 +40,12 @@ const uint8_t *borrow_rows(Borrowed *borrowed, PyObject *object, size_t dim, Sto
     size_t size = borrowed->last_item_size, bytes = size * borrowed->last_count;
     *storage = size == 4 ? FLOATS_32 : size == 2 ? FLOATS_16 : BYTES;
     size_t each = stored_bytes(*storage, dim);
-    /* A row of bytes is one item of a flat array. A matrix of doubles can have items of its size. */
-    bool fits = *storage != BYTES || (size == each && borrowed->buffers[borrowed->held - 1].ndim == 1);
-    borrowed->last_count = require(borrowed, dim && fits && bytes % each == 0, "vectors") ? bytes / each : 0;
+    /* A row of bytes is one item of a flat array. A matrix of doubles can have items of its size.
+     */
+    bool fits =
+        *storage != BYTES || (size == each && borrowed->buffers[borrowed->held - 1].ndim == 1);
+    borrowed->last_count =
+        require(borrowed, dim && fits && bytes % each == 0, "vectors") ? bytes / each : 0;
     return rows;
 }
 
@@ -46,7 +55,8 @@ PyObject *attribute(Borrowed *borrowed, PyObject *owner, const char *name) {
     return value;
 }
 
-void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size, size_t count, int flags) {
+void *borrow_attribute(Borrowed *borrowed, PyObject *owner, const char *name, size_t item_size,
+                       size_t count, int flags) {
     PyObject *value = attribute(borrowed, owner, name);
     void *array = borrow(borrowed, value, name, item_size, count, flags);
     Py_XDECREF(value);
@@ -88,7 +98,9 @@ static bool signal_raised(Job *job) {
 }
 
 void job_begin(Job *job, const void *context) {
-    *job = (Job){.context = context, .interrupted = signal_raised, .caller = pthread_self(),
+    *job = (Job){.context = context,
+                 .interrupted = signal_raised,
+                 .caller = pthread_self(),
                  .caller_state = PyEval_SaveThread()};
 }
 
@@ -127,6 +139,7 @@ static PyMethodDef METHODS[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static struct PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = METHODS};
+static struct PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_native",
+                                    .m_methods = METHODS};
 
 PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&MODULE); }

@@ -8,8 +8,26 @@
 #include "shortlist.h"
 
 /* The parts of a piece's scratch. */
-enum { LISTS, HEAPS, CANDIDATES, LEVELS, WORKING, STREAMS, BUDGETS, STEPS, PEAKS, ESTIMATES, LISTING,
-       VISITS, SORTED, STARTS, TALLIES, JUDGED, PENDING, PARTS };
+enum {
+    LISTS,
+    HEAPS,
+    CANDIDATES,
+    LEVELS,
+    WORKING,
+    STREAMS,
+    BUDGETS,
+    STEPS,
+    PEAKS,
+    ESTIMATES,
+    LISTING,
+    VISITS,
+    SORTED,
+    STARTS,
+    TALLIES,
+    JUDGED,
+    PENDING,
+    PARTS
+};
 
 /* The queries that are judged together, if they are enough. It does not depend on the threads. */
 typedef struct {
@@ -33,7 +51,8 @@ typedef struct {
     Stream *streams;  /* for each query, one for each budget */
     int64_t *budgets; /* likewise */
     Step *steps;
-    float *peaks; /* beside each step that was taken, its best score; NULL unless queries are judged alone */
+    float *peaks; /* beside each step that was taken, its best score; NULL unless queries are judged
+                     alone */
     size_t step_count;
     uint16_t *pending; /* the queries that go on */
     size_t pending_count;
@@ -45,7 +64,8 @@ INLINE Stream *stream_at(const Piece *piece, size_t query, size_t segment) {
     return piece->streams + query * groups + (groups > 1 ? segment : 0);
 }
 
-/* The golden ratio spreads the scouts evenly, and keeps them out of step with any pattern in the batch. */
+/* The golden ratio spreads the scouts evenly, and keeps them out of step with any pattern in the
+ * batch. */
 INLINE bool scouts_at(const Pool *pool, size_t place) {
     return (uint32_t)(place * 2654435769u) < pool->scout_share * 0x1p32;
 }
@@ -54,9 +74,13 @@ INLINE bool is_scout(const Piece *piece, size_t query) {
     return scouts_at(piece->pool, piece->first + query - piece->pool->first);
 }
 
-INLINE bool judges_alone(const Piece *piece) { return piece->search->recall && !piece->pool->shares_evidence; }
+INLINE bool judges_alone(const Piece *piece) {
+    return piece->search->recall && !piece->pool->shares_evidence;
+}
 
-INLINE size_t sketch_bytes(const View *view, size_t items) { return blocks_for(items) * block_bytes(view->width); }
+INLINE size_t sketch_bytes(const View *view, size_t items) {
+    return blocks_for(items) * block_bytes(view->width);
+}
 
 /* How many buckets a budget takes if they are of average size. */
 INLINE size_t typical_visits(Group group, int64_t budget) {
@@ -77,6 +101,7 @@ typedef struct {
 } Advised;
 
 /* Asks the disk for the visits' buckets, until a fixed number of bytes is on its way. */
-Advised advise_visits(const View *view, const Visit *visit, const Visit *end, size_t bytes_on_the_way);
+Advised advise_visits(const View *view, const Visit *visit, const Visit *end,
+                      size_t bytes_on_the_way);
 
 #endif

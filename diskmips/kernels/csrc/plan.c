@@ -17,9 +17,11 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         if (b < segment->bucket_count) {
             Bucket bucket = segment->directory[b];
             if ((size_t)bucket.first_row + bucket.count > segment->count ||
-                !fits_in_file(segment, bucket.offset, blocks_for(bucket.count) * block_bytes(view->width)))
+                !fits_in_file(segment, bucket.offset,
+                              blocks_for(bucket.count) * block_bytes(view->width)))
                 return job_fail(job, BAD_DIRECTORY, index);
-            if (!is_modest(segment->steps[b]) || !is_modest(segment->spreads[b]) || !is_modest(segment->lengths[b]))
+            if (!is_modest(segment->steps[b]) || !is_modest(segment->spreads[b]) ||
+                !is_modest(segment->lengths[b]))
                 return job_fail(job, BAD_CENTROID, index);
             live = count_live(segment, bucket.first_row, bucket.count);
         }
@@ -28,7 +30,8 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         segment->live_buckets += live > 0;
         segment->live_items += live;
         view->slot_steps[slot] = live ? segment->steps[b] * segment->unit : 0;
-        view->slot_biases[slot] = live ? (float)segment->optimism * segment->spreads[b] * segment->unit : -INFINITY;
+        view->slot_biases[slot] =
+            live ? (float)segment->optimism * segment->spreads[b] * segment->unit : -INFINITY;
     }
     view->live_buckets += segment->live_buckets;
     view->live_items += segment->live_items;
@@ -37,7 +40,8 @@ static bool fill_slots(Job *job, View *view, size_t index) {
 
 bool view_prepare_sketches(Job *job, View *view) {
     view->scale = DBL_MAX;
-    for (Segment *segment = view->segments; segment < view->segments + view->segment_count; segment++) {
+    for (Segment *segment = view->segments; segment < view->segments + view->segment_count;
+         segment++) {
         segment->first_slot = view->slot_count;
         view->slot_count += blocks_for(segment->bucket_count) * BLOCK;
         view->scale = fmin(view->scale, segment->scale);
@@ -56,8 +60,8 @@ bool view_prepare_sketches(Job *job, View *view) {
 
 /* Finds at least the `wanted` best buckets, and returns how many. Folding the scores into a short
    list of maxima gives a bar that so many of them reach. */
-static size_t gather(const Kernel *kernel, const float *estimates, size_t slots, size_t wanted, float *maxima,
-                     uint32_t *found) {
+static size_t gather(const Kernel *kernel, const float *estimates, size_t slots, size_t wanted,
+                     float *maxima, uint32_t *found) {
     size_t folded = blocks_for(2 * wanted) * BLOCK;
     float bar = -FLT_MAX;
     if (2 * folded <= slots) {
@@ -69,8 +73,8 @@ static size_t gather(const Kernel *kernel, const float *estimates, size_t slots,
     return kernel->find_at_least(estimates, slots, bar > -FLT_MAX ? bar : -FLT_MAX, found);
 }
 
-void list_buckets(const View *view, Group group, const float *estimates, int64_t budget, size_t wanted,
-                  bool judged, void *working, Stream *stream, Step *steps) {
+void list_buckets(const View *view, Group group, const float *estimates, int64_t budget,
+                  size_t wanted, bool judged, void *working, Stream *stream, Step *steps) {
     const uint32_t *items = view->slot_items + group.first_slot;
     float *scores = working;
     uint32_t *found = (uint32_t *)working + group.slots, *order = found + group.slots;
@@ -83,7 +87,8 @@ void list_buckets(const View *view, Group group, const float *estimates, int64_t
             scores[i] = estimates[found[i]];
             stream->listed_items += items[found[i]];
         }
-        if (stream->listed_items >= budget || count == group.live_buckets || wanted > group.slots) break;
+        if (stream->listed_items >= budget || count == group.live_buckets || wanted > group.slots)
+            break;
     }
     order_descending(view->kernel, scores, count, order, order + group.slots);
     for (size_t i = 0; i < count; i++) {
@@ -92,5 +97,7 @@ void list_buckets(const View *view, Group group, const float *estimates, int64_t
     }
     stream->listed = (uint32_t)count;
     float least_listed = count ? scores[order[count - 1]] : INFINITY;
-    if (judged) stream->best_unlisted = view->kernel->highest_below(estimates, view->slot_biases + group.first_slot, group.slots, least_listed);
+    if (judged)
+        stream->best_unlisted = view->kernel->highest_below(
+            estimates, view->slot_biases + group.first_slot, group.slots, least_listed);
 }

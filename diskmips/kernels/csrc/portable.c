@@ -75,10 +75,12 @@ INLINE void route_tile(const uint8_t *centroids, const float *scales, const floa
         for (size_t i = 0; i < width; i += 4) {
             int8_t levels[POSITIONS];
             repeat_levels(queries[q].levels + i, levels);
-            for (int j = 0; j < POSITIONS; j++) sums[j] += (int16_t)(centroids[i * BLOCK + j] * levels[j]);
+            for (int j = 0; j < POSITIONS; j++)
+                sums[j] += (int16_t)(centroids[i * BLOCK + j] * levels[j]);
         }
         for (int item = 0; item < BLOCK; item += 4)
-            finish_route(four_items(sums + 4 * item), scales, biases, queries + q, first * BLOCK + item);
+            finish_route(four_items(sums + 4 * item), scales, biases, queries + q,
+                         first * BLOCK + item);
     }
 }
 

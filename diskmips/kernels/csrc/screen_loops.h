@@ -7,15 +7,20 @@ TARGET INLINE void screen_vectors(const float *const *rows, size_t dim, const fl
     Floats sums[ROW_TILE][SCREEN_VECTORS] = {{{0}}};
     for (size_t i = 0; i < dim; i++, queries += SCREEN_QUERIES) {
         Floats column[SCREEN_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) column[v] = FLOATS(queries + v * LANES);
-        UNROLL for (int r = 0; r < ROW_TILE; r++) {
+        UNROLL
+        for (int v = 0; v < vectors; v++) column[v] = FLOATS(queries + v * LANES);
+        UNROLL
+        for (int r = 0; r < ROW_TILE; r++) {
             Floats x = splat(rows[r][i]);
-            UNROLL for (int v = 0; v < vectors; v++) sums[r][v] += x * column[v];
+            UNROLL
+            for (int v = 0; v < vectors; v++) sums[r][v] += x * column[v];
         }
     }
-    UNROLL for (int r = 0; r < ROW_TILE; r++) {
+    UNROLL
+    for (int r = 0; r < ROW_TILE; r++) {
         uint64_t bits = 0;
-        UNROLL for (int v = 0; v < vectors; v++)
+        UNROLL
+        for (int v = 0; v < vectors; v++)
             bits |= (uint64_t)lanes_at_least(sums[r][v], FLOATS(cuts + v * LANES)) << v * LANES;
         passed[r] = bits;
     }

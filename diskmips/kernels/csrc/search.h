@@ -35,8 +35,9 @@ typedef struct {
     const float *steps, *spreads, *lengths, *centre;
     double scale, optimism;
     size_t first_slot, live_buckets, live_items;
-    _Atomic float usual_bucket; /* qualifying items in the buckets that queries lately took; it steers only the speed */
-    float unit; /* from this segment's scale to the view's */
+    _Atomic float usual_bucket; /* qualifying items in the buckets that queries lately took; it
+                                   steers only the speed */
+    float unit;                 /* from this segment's scale to the view's */
 
     /* hashed */
     const uint64_t *codes, *group_starts;
@@ -94,7 +95,9 @@ void search_exact(Job *job, Search *search);
 void locate_in_hash_order(Job *job, Search *search);
 
 INLINE bool bit_at(const uint8_t *bits, size_t i) { return bits[i / 8] >> i % 8 & 1; }
-INLINE bool is_live(const Segment *segment, size_t row) { return !segment->live || bit_at(segment->live, row); }
+INLINE bool is_live(const Segment *segment, size_t row) {
+    return !segment->live || bit_at(segment->live, row);
+}
 
 /* The bits of up to 64 rows from `row` on, of which `count` exist. */
 INLINE uint64_t live_word(const Segment *segment, size_t row, size_t count) {

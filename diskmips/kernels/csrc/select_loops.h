@@ -53,7 +53,8 @@ TARGET static float cut_at(const float *values, size_t count, size_t wanted, siz
 
 TARGET INLINE Ints higher_than(const float *values, size_t count, Floats own) {
     Ints even = {0}, odd = {0};
-    for (size_t i = 0; i < count; i += 2) even -= splat(values[i]) > own, odd -= splat(values[i + 1]) > own;
+    for (size_t i = 0; i < count; i += 2)
+        even -= splat(values[i]) > own, odd -= splat(values[i + 1]) > own;
     return even + odd;
 }
 
@@ -61,7 +62,8 @@ TARGET static float nth_of_few(const float *values, size_t count, size_t wanted)
     Floats none = splat(-INFINITY), negated = none;
     for (size_t i = 0; i < count; i += LANES) {
         Floats own = FLOATS(values + i);
-        negated = larger(pick(higher_than(values, count, own) < (int32_t)wanted, -own, none), negated);
+        negated =
+            larger(pick(higher_than(values, count, own) < (int32_t)wanted, -own, none), negated);
     }
     return -largest_lane(negated);
 }
@@ -93,11 +95,14 @@ TARGET static float highest_of(const float *values, const uint64_t *bits, size_t
     for (int lane = 0; lane < LANES; lane++) lane_bits[lane] = 1 << lane;
     Floats none = splat(-INFINITY), best = none;
     for (size_t i = 0; i < count; i += LANES)
-        best = larger(pick((lane_bits & (int32_t)(bits[i / 64] >> i % 64)) != 0, FLOATS(values + i), none), best);
+        best = larger(
+            pick((lane_bits & (int32_t)(bits[i / 64] >> i % 64)) != 0, FLOATS(values + i), none),
+            best);
     return largest_lane(best);
 }
 
-TARGET static float highest_below(const float *values, const float *biases, size_t count, float cut) {
+TARGET static float highest_below(const float *values, const float *biases, size_t count,
+                                  float cut) {
     Floats none = splat(-INFINITY), best = none;
     for (size_t i = 0; i < count; i += LANES) {
         Floats v = FLOATS(values + i);
@@ -107,11 +112,13 @@ TARGET static float highest_below(const float *values, const float *biases, size
 }
 
 TARGET static void count_higher(const float *values, size_t count, uint32_t *higher) {
-    for (size_t i = 0; i < count; i += LANES) *(Ints *)(higher + i) = higher_than(values, count, FLOATS(values + i));
+    for (size_t i = 0; i < count; i += LANES)
+        *(Ints *)(higher + i) = higher_than(values, count, FLOATS(values + i));
 }
 
 TARGET INLINE unsigned hamming_of(const uint64_t *codes, size_t count, size_t words,
-                                  const uint64_t *query, bool nibbles, uint16_t *restrict distances) {
+                                  const uint64_t *query, bool nibbles,
+                                  uint16_t *restrict distances) {
     for (size_t i = 0; i < count; i++) {
         unsigned distance = 0;
         for (size_t w = 0; w < words; w++) {

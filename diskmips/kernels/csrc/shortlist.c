@@ -68,7 +68,8 @@ static void fetch_first_rows(const Shortlist *list, size_t count, bool cold) {
 
 INLINE double score_once(Shortlist *list, Candidate *c) {
     double score = top_score(&list->top, c->segment, c->row);
-    if (!c->scored) top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
+    if (!c->scored)
+        top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
     list->top.reranked += !c->scored;
     c->scored = true;
     return score;
@@ -98,7 +99,8 @@ static void decide_exactly(Shortlist *list) {
     for (size_t i = 0; i < count; i++) {
         Candidate c = list->candidates[i];
         c.upper = c.lower = on_sketch_scale(list, scores[i]);
-        if (scores[i] > last || (scores[i] == last && ties && ties--)) list->candidates[list->count++] = c;
+        if (scores[i] > last || (scores[i] == last && ties && ties--))
+            list->candidates[list->count++] = c;
     }
     /* Exact scores overrule the sketches, which may have set the bar too high. */
     list->bar = on_sketch_scale(list, last);
@@ -110,8 +112,9 @@ static void make_room(Shortlist *list) {
     if (list->count > list->capacity / 4 * 3) decide_exactly(list);
 }
 
-void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
-                       float base_error, size_t first_row, size_t items, const uint64_t *live) {
+void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks,
+                       const Visit *visit, float base_error, size_t first_row, size_t items,
+                       const uint64_t *live) {
     const Search *search = list->top.search;
     const View *view = search->view;
     uint32_t index = view->slot_segments[visit->slot / BLOCK];
@@ -125,22 +128,26 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     float bar = list->bar;
 
     for (size_t start = 0; start < items; start += 64) {
-        for (uint64_t bits = scanned->passed[start / 64] & live[start / 64]; bits; bits &= bits - 1) {
+        for (uint64_t bits = scanned->passed[start / 64] & live[start / 64]; bits;
+             bits &= bits - 1) {
             size_t item = start + (size_t)__builtin_ctzll(bits), row = first_row + item;
             if (excludes && top_excludes(&list->top, index, row)) {
                 scanned->values[item] = -INFINITY;
                 continue;
             }
             float upper = base + unit * scanned->values[item];
-            float factor = load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
+            float factor =
+                load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
             float lower = upper - 2 * base_error - interval * factor;
             *next = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false};
-            /* A damaged block can give values that are not finite, and the selections need them to be. */
+            /* A damaged block can give values that are not finite, and the selections need them to
+             * be. */
             next += (upper >= bar) & (fabsf(lower) + fabsf(upper) <= FLT_MAX);
             if (next < due) continue;
             list->count = (uint32_t)(next - list->candidates);
             make_room(list);
-            next = list->candidates + list->count, due = list->candidates + list->due, bar = list->bar;
+            next = list->candidates + list->count, due = list->candidates + list->due,
+            bar = list->bar;
         }
     }
     list->count = (uint32_t)(next - list->candidates);
@@ -158,7 +165,8 @@ void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count)
 float shortlist_last(Shortlist *list) {
     if (list->count < list->depth) return -INFINITY;
     for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
-    float last = nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth, 0);
+    float last =
+        nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth, 0);
     size_t reaching = 0;
     for (size_t i = 0; i < list->count; i++) reaching += list->working[i] >= last;
     if (reaching <= list->depth) return last;

@@ -1,8 +1,8 @@
 /* The items whose sketches might put them among a query's best.
 
-   A sketch gives an interval for the score. The bar is the lower end that `depth` items reach, and an
-   item stays listed while its upper end reaches the bar. The list that is left at the end does not
-   depend on the order of the scan. Sketch scores are for the unit query, on the view's scale,
+   A sketch gives an interval for the score. The bar is the lower end that `depth` items reach, and
+   an item stays listed while its upper end reaches the bar. The list that is left at the end does
+   not depend on the order of the scan. Sketch scores are for the unit query, on the view's scale,
    less `origin`. */
 #ifndef DISKMIPS_SHORTLIST_H
 #define DISKMIPS_SHORTLIST_H
@@ -40,14 +40,17 @@ typedef struct {
 #define SKETCH_ERROR 0.32f
 
 INLINE size_t shortlist_capacity(size_t depth) { return 6 * depth + 160; }
-INLINE size_t shortlist_working_bytes(size_t capacity) { return 2 * (capacity + BLOCK) * sizeof(double); }
+INLINE size_t shortlist_working_bytes(size_t capacity) {
+    return 2 * (capacity + BLOCK) * sizeof(double);
+}
 INLINE float middle_of(const Candidate *c) { return 0.5f * (c->lower + c->upper); }
 
 void shortlist_start(Shortlist *list);
 /* Takes the items that passed a scan of `items` rows from `first_row` on, if their bits are set in
    `live`. An excluded item's value becomes minus infinity. */
-void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks, const Visit *visit,
-                       float base_error, size_t first_row, size_t items, const uint64_t *live);
+void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks,
+                       const Visit *visit, float base_error, size_t first_row, size_t items,
+                       const uint64_t *live);
 /* Takes the candidates of another list of the same query. Its exact scores are not kept. */
 void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count);
 /* The estimate that just `depth` items reach, or minus infinity if it has fewer. */

@@ -9,21 +9,25 @@ static double centre_score(const View *view, const Segment *segment, const Top *
     return top->norm ? score / top->norm * (view->scale / segment->scale) : 0;
 }
 
-static void estimate_buckets(const Piece *piece, const uint16_t *chosen, size_t count, float *estimates) {
+static void estimate_buckets(const Piece *piece, const uint16_t *chosen, size_t count,
+                             float *estimates) {
     const View *view = piece->search->view;
-    for (const Segment *segment = view->segments; segment < view->segments + view->segment_count; segment++) {
+    for (const Segment *segment = view->segments; segment < view->segments + view->segment_count;
+         segment++) {
         RouteQuery queries[QUERY_TILE];
         for (size_t q = 0; q < count; q++) {
             Shortlist *list = piece->lists + chosen[q];
             double centre = centre_score(view, segment, &list->top);
-            /* Scores count from the first centre, so that far from the origin floats still resolve them. */
+            /* Scores count from the first centre, so that far from the origin floats still resolve
+             * them. */
             if (segment == view->segments) list->origin = centre;
-            queries[q] = (RouteQuery){list->levels, list->sum, list->step, (float)(centre - list->origin),
-                                      estimates + q * view->slot_count + segment->first_slot};
+            queries[q] =
+                (RouteQuery){list->levels, list->sum, list->step, (float)(centre - list->origin),
+                             estimates + q * view->slot_count + segment->first_slot};
         }
         view->kernel->route(segment->centroids, view->slot_steps + segment->first_slot,
-                            view->slot_biases + segment->first_slot, blocks_for(segment->bucket_count),
-                            view->width, queries, count);
+                            view->slot_biases + segment->first_slot,
+                            blocks_for(segment->bucket_count), view->width, queries, count);
     }
 }
 
@@ -34,26 +38,34 @@ static bool runs_short(const Piece *piece, size_t query, size_t group) {
 }
 
 /* The longer list goes behind all the others, since its old place is too small. */
-static bool relist(Piece *piece, size_t query, size_t group, const float *estimates, void *working) {
+static bool relist(Piece *piece, size_t query, size_t group, const float *estimates,
+                   void *working) {
     const Search *search = piece->search;
     Stream *stream = stream_at(piece, query, group);
     Group buckets = group_of(search, group);
     int64_t budget = piece->budgets[stream - piece->streams];
     size_t room = piece->step_count + buckets.slots + BLOCK;
     piece->steps = reserve(piece->job, piece->scratch, STEPS, room * sizeof(Step));
-    if (judges_alone(piece)) piece->peaks = reserve(piece->job, piece->scratch, PEAKS, room * sizeof(float));
+    if (judges_alone(piece))
+        piece->peaks = reserve(piece->job, piece->scratch, PEAKS, room * sizeof(float));
     if (piece->job->status) return false;
     _Atomic float *usual = &search->view->segments[group].usual_bucket;
     float size = atomic_load_explicit(usual, memory_order_relaxed);
-    size_t wanted = size ? (size_t)fmin((double)budget / size, (double)buckets.slots) : typical_visits(buckets, budget);
+    size_t wanted = size ? (size_t)fmin((double)budget / size, (double)buckets.slots)
+                         : typical_visits(buckets, budget);
     bool judged = search->recall && !piece->pool->settled;
-    if (!judged) wanted += wanted / 4;
-    else wanted *= judges_alone(piece) || stream->listed ? LONE_AHEAD : SCOUT_AHEAD;
+    if (!judged)
+        wanted += wanted / 4;
+    else
+        wanted *= judges_alone(piece) || stream->listed ? LONE_AHEAD : SCOUT_AHEAD;
     wanted += SPARE_STEPS;
     list_buckets(search->view, buckets, estimates, budget, wanted, judged, working, stream,
                  piece->steps + piece->step_count);
-    if (piece->peaks) memcpy(piece->peaks + piece->step_count, piece->peaks + stream->first, stream->taken * sizeof(float));
-    /* Sound centroids give every bucket an estimate, and without them the search would never end. */
+    if (piece->peaks)
+        memcpy(piece->peaks + piece->step_count, piece->peaks + stream->first,
+               stream->taken * sizeof(float));
+    /* Sound centroids give every bucket an estimate, and without them the search would never end.
+     */
     if (runs_short(piece, query, group)) return job_fail(piece->job, BAD_CENTROID, group);
     /* Seldom, since the threads share it. */
     if (query % 32 == 0 && stream->listed) {
@@ -67,15 +79,18 @@ static bool relist(Piece *piece, size_t query, size_t group, const float *estima
 
 static bool relist_tile(Piece *piece, const uint16_t *chosen, size_t count) {
     size_t slots = piece->search->view->slot_count;
-    float *estimates = reserve(piece->job, piece->scratch, ESTIMATES, QUERY_TILE * slots * sizeof(float));
-    void *working = reserve(piece->job, piece->scratch, LISTING, LISTING_WORDS * slots * sizeof(float));
+    float *estimates =
+        reserve(piece->job, piece->scratch, ESTIMATES, QUERY_TILE * slots * sizeof(float));
+    void *working =
+        reserve(piece->job, piece->scratch, LISTING, LISTING_WORDS * slots * sizeof(float));
     if (piece->job->status) return false;
     /* A lone query's estimates are still there from its first round. */
     if (piece->count > 1 || !piece->routed) estimate_buckets(piece, chosen, count, estimates);
     piece->routed = true;
     for (size_t q = 0; q < count; q++)
         for (size_t group = 0; group < piece->search->budget_count; group++)
-            if (runs_short(piece, chosen[q], group) && !relist(piece, chosen[q], group, estimates + q * slots, working))
+            if (runs_short(piece, chosen[q], group) &&
+                !relist(piece, chosen[q], group, estimates + q * slots, working))
                 return false;
     return true;
 }
@@ -103,34 +118,42 @@ static Visit *take_steps(const Piece *piece, size_t query, size_t group, Visit *
     int64_t probed = stream->probed, budget = piece->budgets[stream - piece->streams];
     uint32_t rank = stream->taken;
     for (; probed < budget && rank < stream->listed; probed += items[steps[rank++].slot])
-        *visit++ = (Visit){steps[rank].slot, rank, steps[rank].base, (uint16_t)query, !rank && !group};
+        *visit++ =
+            (Visit){steps[rank].slot, rank, steps[rank].base, (uint16_t)query, !rank && !group};
     stream->probed = probed;
     stream->taken = rank;
     return visit;
 }
 
-/* Every query's best bucket, to set a high bar, and then the other visits; each part in file order. */
+/* Every query's best bucket, to set a high bar, and then the other visits; each part in file order.
+ */
 static const Visit *sort_visits(Piece *piece, const Visit *visits, size_t count) {
     size_t slots = piece->search->view->slot_count;
     const Visit *end = visits + count;
     Visit *sorted = reserve(piece->job, piece->scratch, SORTED, count * sizeof(Visit));
-    uint32_t *starts = reserve(piece->job, piece->scratch, STARTS, (2 * slots + 1) * sizeof(uint32_t));
+    uint32_t *starts =
+        reserve(piece->job, piece->scratch, STARTS, (2 * slots + 1) * sizeof(uint32_t));
     if (piece->job->status) return NULL;
     memset(starts, 0, (2 * slots + 1) * sizeof(uint32_t));
-    for (const Visit *visit = visits; visit < end; visit++) starts[visit->slot + (visit->first ? 0 : slots) + 1]++;
+    for (const Visit *visit = visits; visit < end; visit++)
+        starts[visit->slot + (visit->first ? 0 : slots) + 1]++;
     for (size_t i = 0; i < 2 * slots; i++) starts[i + 1] += starts[i];
-    for (const Visit *visit = visits; visit < end; visit++) sorted[starts[visit->slot + (visit->first ? 0 : slots)]++] = *visit;
+    for (const Visit *visit = visits; visit < end; visit++)
+        sorted[starts[visit->slot + (visit->first ? 0 : slots)]++] = *visit;
     return sorted;
 }
 
 const Visit *plan_round(Piece *piece, size_t *count) {
     if (!relist_pending(piece)) return NULL;
     size_t groups = piece->search->budget_count, most = 0;
-    for (size_t i = 0; i < piece->count * groups; i++) most += piece->streams[i].listed - piece->streams[i].taken;
-    Visit *visits = reserve(piece->job, piece->scratch, VISITS, most * sizeof(Visit)), *end = visits;
+    for (size_t i = 0; i < piece->count * groups; i++)
+        most += piece->streams[i].listed - piece->streams[i].taken;
+    Visit *visits = reserve(piece->job, piece->scratch, VISITS, most * sizeof(Visit)),
+          *end = visits;
     if (!visits) return NULL;
     for (size_t i = 0; i < piece->pending_count; i++)
-        for (size_t group = 0; group < groups; group++) end = take_steps(piece, piece->pending[i], group, end);
+        for (size_t group = 0; group < groups; group++)
+            end = take_steps(piece, piece->pending[i], group, end);
     *count = (size_t)(end - visits);
     /* The pool decides, so that a query meets its buckets in one order on any number of threads. */
     return piece->pool->count < QUERY_TILE ? visits : sort_visits(piece, visits, *count);

@@ -1,4 +1,5 @@
-/* Scans a round's visits bucket by bucket, so that one load of a block serves every query that wants it. */
+/* Scans a round's visits bucket by bucket, so that one load of a block serves every query that
+ * wants it. */
 #include <float.h>
 
 #include "advice.h"
@@ -20,7 +21,10 @@ typedef struct {
 INLINE Sketches sketches_at(const View *view, size_t slot) {
     const Segment *segment = view->segments + view->slot_segments[slot / BLOCK];
     const Bucket *bucket = segment->directory + (slot - segment->first_slot);
-    return (Sketches){segment, segment->values + bucket->offset, bucket->count, bucket->first_row,
+    return (Sketches){segment,
+                      segment->values + bucket->offset,
+                      bucket->count,
+                      bucket->first_row,
                       segment->lengths[slot - segment->first_slot] * segment->unit,
                       segment->spreads[slot - segment->first_slot] * segment->unit};
 }
@@ -62,27 +66,30 @@ INLINE const uint8_t *look_ahead(Lookahead *ahead) {
 }
 
 /* The values are upper ends, so the bucket's usual error is taken off. */
-static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *visit, const ScanQuery *scanned,
-                      const uint64_t *live, size_t items, bool first) {
+static void note_peak(const Piece *piece, const Sketches *bucket, const Visit *visit,
+                      const ScanQuery *scanned, const uint64_t *live, size_t items, bool first) {
     const Search *search = piece->search;
     const Shortlist *list = piece->lists + visit->query;
     bool filtered = bucket->segment->live || list->top.excluded_count;
-    float value = filtered ? search->view->kernel->highest_of(scanned->values, live, items) : scanned->highest;
+    float value = filtered ? search->view->kernel->highest_of(scanned->values, live, items)
+                           : scanned->highest;
     float peak = visit->base + list->step * bucket->segment->unit * value -
                  search->slack * SKETCH_ERROR * SKETCH_STEP * bucket->spread;
-    const Stream *stream = stream_at(piece, visit->query, (size_t)(bucket->segment - search->view->segments));
+    const Stream *stream =
+        stream_at(piece, visit->query, (size_t)(bucket->segment - search->view->segments));
     float *kept = piece->peaks + stream->first + visit->rank;
     if (first) *kept = -INFINITY;
     if (peak > *kept && peak <= FLT_MAX) *kept = peak;
 }
 
-static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count, Lookahead *lookahead,
-                        size_t slab) {
+static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_count,
+                        Lookahead *lookahead, size_t slab) {
     const Search *search = piece->search;
     const View *view = search->view;
     Shortlist *lists = piece->lists;
     Sketches bucket = sketches_at(view, visits->slot);
-    float error_per_step = search->slack * ROUNDING_ERROR * bucket.length, inverse_unit = 1 / bucket.segment->unit;
+    float error_per_step = search->slack * ROUNDING_ERROR * bucket.length,
+          inverse_unit = 1 / bucket.segment->unit;
     ScanQuery queries[QUERY_TILE];
     float base_errors[QUERY_TILE];
     bool first_slab = true;
@@ -94,7 +101,8 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
         for (size_t b = 0; b < block_count; b++) later[b] = look_ahead(lookahead);
         uint64_t live[SLAB * BLOCK / 64] = {0}, any_live = 0;
         for (size_t i = 0; i < items; i += 64)
-            any_live |= live[i / 64] = live_word(bucket.segment, bucket.first_row + start + i, items - i);
+            any_live |= live[i / 64] =
+                live_word(bucket.segment, bucket.first_row + start + i, items - i);
         if (!any_live) continue;
         for (size_t first = 0; first < visit_count; first += QUERY_TILE) {
             size_t tile = least(QUERY_TILE, visit_count - first);
@@ -109,8 +117,10 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
                 queries[q].shift = list->shift;
                 queries[q].cut = cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
             }
-            /* The tiles share the prefetching, so that memory works all the while that they compute. */
-            for (size_t b = 0, owed = first * block_count % visit_count; visit_count > QUERY_TILE && b < block_count; b++) {
+            /* The tiles share the prefetching, so that memory works all the while that they
+             * compute. */
+            for (size_t b = 0, owed = first * block_count % visit_count;
+                 visit_count > QUERY_TILE && b < block_count; b++) {
                 bool fetches = (owed += tile) >= visit_count;
                 ahead[b] = fetches ? later[fetched++] : blocks;
                 owed -= fetches ? visit_count : 0;
@@ -119,8 +129,9 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
                                                  visit_count > QUERY_TILE ? ahead : later);
             for (; passed; passed &= passed - 1) {
                 size_t q = (size_t)__builtin_ctz(passed);
-                shortlist_collect(lists + visits[first + q].query, queries + q, blocks, visits + first + q,
-                                  base_errors[q], bucket.first_row + start, items, live);
+                shortlist_collect(lists + visits[first + q].query, queries + q, blocks,
+                                  visits + first + q, base_errors[q], bucket.first_row + start,
+                                  items, live);
             }
             for (size_t q = 0; piece->peaks && q < tile; q++)
                 note_peak(piece, &bucket, visits + first + q, queries + q, live, items, first_slab);
@@ -144,8 +155,10 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     Advised advised = {visit, 0};
     size_t work = 0;
     size_t slab = BLOCK * least(SLAB, (SLAB_BYTES / block_bytes(view->width) + 2) / 2 * 2);
-    Lookahead lookahead = {.view = view, .next = visit, .end = end, .bytes = block_bytes(view->width)};
-    for (size_t bytes = 0; count && bytes < PREFETCH_BYTES; bytes += lookahead.bytes) look_ahead(&lookahead);
+    Lookahead lookahead = {
+        .view = view, .next = visit, .end = end, .bytes = block_bytes(view->width)};
+    for (size_t bytes = 0; count && bytes < PREFETCH_BYTES; bytes += lookahead.bytes)
+        look_ahead(&lookahead);
     while (visit < end) {
         if (piece->cold) advised = advise_visits(view, advised.next, end, advised.bytes);
         const Visit *next = end_of_run(visit, end);

@@ -1,9 +1,11 @@
-/* Searches the learned buckets in rounds. Each round scans every query's stream up to its budget, and
-   what has been found by then decides whether there is another. Shortlists are reranked at the end.
+/* Searches the learned buckets in rounds. Each round scans every query's stream up to its budget,
+   and what has been found by then decides whether there is another. Shortlists are reranked at the
+   end.
 
    A batch is cut into pools by its size alone. In a pool of enough different queries, a sample of
-   scouts goes through the rounds and is judged as one. The others then take the budget that the scouts
-   found, in one round. In any other pool, each query is judged alone. Threads share out a pool's pieces. */
+   scouts goes through the rounds and is judged as one. The others then take the budget that the
+   scouts found, in one round. In any other pool, each query is judged alone. Threads share out a
+   pool's pieces. */
 #include <float.h>
 #include <stdlib.h>
 
@@ -20,7 +22,8 @@ static void quantize_query(Shortlist *list, const Search *search, float *rotated
     const Top *top = &list->top;
     memset(rotated + view->width, 0, view->width * sizeof(float));
     memset(rotated + view->dim, 0, (view->width - view->dim) * sizeof(float));
-    view->kernel->recentre(top->query, FLOATS_32, view->dim, top->norm ? 1 / top->norm : 0, rotated + view->width, rotated);
+    view->kernel->recentre(top->query, FLOATS_32, view->dim, top->norm ? 1 / top->norm : 0,
+                           rotated + view->width, rotated);
     view->kernel->rotate(rotated, view->signs, view->width);
     list->step = view->kernel->quantize(rotated, view->width, 127, levels, &list->sum);
     list->levels = levels;
@@ -34,12 +37,16 @@ static bool start_piece(Piece *piece) {
     const Search *search = piece->search;
     Scratch *scratch = piece->scratch = take_scratch(job);
     if (!scratch) return false;
-    size_t count = piece->count, k = search->k, width = search->view->width, groups = search->budget_count;
-    size_t depth = judges_alone(piece) ? search->witnesses : k, capacity = shortlist_capacity(depth);
+    size_t count = piece->count, k = search->k, width = search->view->width,
+           groups = search->budget_count;
+    size_t depth = judges_alone(piece) ? search->witnesses : k,
+           capacity = shortlist_capacity(depth);
     Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
     Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
     int8_t *levels = reserve(job, scratch, LEVELS, count * width);
-    float *working = reserve(job, scratch, WORKING, 2 * width * sizeof(float) + shortlist_working_bytes(capacity) + top_working_bytes(k));
+    float *working = reserve(job, scratch, WORKING,
+                             2 * width * sizeof(float) + shortlist_working_bytes(capacity) +
+                                 top_working_bytes(k));
     piece->lists = reserve(job, scratch, LISTS, count * sizeof(Shortlist));
     piece->streams = reserve(job, scratch, STREAMS, count * groups * sizeof(Stream));
     piece->budgets = reserve(job, scratch, BUDGETS, count * groups * sizeof(int64_t));
@@ -56,12 +63,14 @@ static bool start_piece(Piece *piece) {
         shortlist_start(list);
         quantize_query(list, search, working, levels + q * width);
         memcpy(piece->budgets + q * groups, piece->pool->budgets, groups * sizeof(int64_t));
-        if (!piece->pool->shares_evidence || is_scout(piece, q)) piece->pending[piece->pending_count++] = (uint16_t)q;
+        if (!piece->pool->shares_evidence || is_scout(piece, q))
+            piece->pending[piece->pending_count++] = (uint16_t)q;
     }
     return true;
 }
 
-/* In quarters of a bucket: how much of the one at `rank` lies beyond `quarters` / 4 of those taken. */
+/* In quarters of a bucket: how much of the one at `rank` lies beyond `quarters` / 4 of those taken.
+ */
 INLINE int64_t part_beyond(uint32_t rank, uint32_t taken, int quarters) {
     int64_t part = 4 * ((int64_t)rank + 1) - (int64_t)quarters * taken;
     return part < 0 ? 0 : part > 4 ? 4 : part;
@@ -128,14 +137,16 @@ static bool judge_alone(Piece *piece, size_t query, float last) {
     tally_query(piece, query, last, piece->tallies);
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
-        for (size_t rank = 0; rank < stream->taken; rank++) holders += piece->peaks[stream->first + rank] >= last;
+        for (size_t rank = 0; rank < stream->taken; rank++)
+            holders += piece->peaks[stream->first + rank] >= last;
     }
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
         size_t buckets = group_of(search, group).live_buckets;
         double read = buckets ? (double)stream->taken / (double)buckets : 1;
-        estimates[group] = estimate_alone(search, group, piece->tallies + group, piece->peaks + stream->first, last,
-                                          (double)least(holders, search->witnesses), read);
+        estimates[group] =
+            estimate_alone(search, group, piece->tallies + group, piece->peaks + stream->first,
+                           last, (double)least(holders, search->witnesses), read);
     }
     return raise_budgets(search, estimates, piece->budgets + query * groups, false);
 }
@@ -150,8 +161,10 @@ static void keep_pending(Piece *piece) {
         bool goes_on = false;
         if (list->count < list->depth) goes_on = double_budgets(piece, query);
         /* Every item ties for a zero query. */
-        else if (judges_alone(piece) && list->top.norm) goes_on = judge_alone(piece, query, shortlist_last(list));
-        if (goes_on && total_budget(search, piece->budgets + query * search->budget_count) > search->limit)
+        else if (judges_alone(piece) && list->top.norm)
+            goes_on = judge_alone(piece, query, shortlist_last(list));
+        if (goes_on &&
+            total_budget(search, piece->budgets + query * search->budget_count) > search->limit)
             list->top.unsettled = true;
         else if (goes_on)
             piece->pending[kept++] = (uint16_t)query;
@@ -176,7 +189,8 @@ static void advance_piece(Job *job, Scratch *unused, size_t index) {
     while (piece->pending_count && !job->status) {
         size_t count;
         const Visit *visits = plan_round(piece, &count);
-        if (visits) (piece->search->query_count == 1 ? scan_in_parts : scan_visits)(piece, visits, count);
+        if (visits)
+            (piece->search->query_count == 1 ? scan_in_parts : scan_visits)(piece, visits, count);
         if (!job->status) keep_pending(piece);
     }
     if (job->status) return;
@@ -201,24 +215,30 @@ static void judge_pool(Piece *first, Piece *end) {
     if (!estimates) return;
     for (size_t group = 0; group < groups; group++) {
         Tally sum = {0};
-        for (const Piece *piece = first; piece < end; piece++) add_tally(&sum, piece->tallies + group);
+        for (const Piece *piece = first; piece < end; piece++)
+            add_tally(&sum, piece->tallies + group);
         Group own = group_of(search, group);
-        double read = pool->budgets[group] >= own.live_items ? 1 : sum.buckets / (queries * (double)own.live_buckets);
-        estimates[group] = estimate_pool(search, group, &sum, queries, fmin(pool->different, queries), read);
+        double read = pool->budgets[group] >= own.live_items
+                          ? 1
+                          : sum.buckets / (queries * (double)own.live_buckets);
+        estimates[group] =
+            estimate_pool(search, group, &sum, queries, fmin(pool->different, queries), read);
     }
     int64_t *before = pool->budgets + groups, *reached = before + groups;
     double misses = total_misses(search, estimates);
     memcpy(reached, pool->budgets, groups * sizeof(int64_t));
     bool goes_on = raise_budgets(search, estimates, pool->budgets, true);
     bool given_up = goes_on && total_budget(search, pool->budgets) > search->limit;
-    if (!goes_on && pool->misses_before) lower_budgets(search, before, pool->misses_before, pool->budgets, misses);
+    if (!goes_on && pool->misses_before)
+        lower_budgets(search, before, pool->misses_before, pool->budgets, misses);
     memcpy(before, reached, groups * sizeof(int64_t));
     pool->misses_before = misses;
     pool->settled = !goes_on || given_up;
     for (Piece *piece = first; piece < end; piece++)
         for (size_t query = 0; query < piece->count; query++) {
             piece->lists[query].top.unsettled |= given_up;
-            if (piece->lists[query].top.unsettled || is_scout(piece, query) == pool->settled) continue;
+            if (piece->lists[query].top.unsettled || is_scout(piece, query) == pool->settled)
+                continue;
             memcpy(piece->budgets + query * groups, pool->budgets, groups * sizeof(int64_t));
             piece->pending[piece->pending_count++] = (uint16_t)query;
         }
@@ -227,8 +247,10 @@ static void judge_pool(Piece *first, Piece *end) {
 static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
     job->context = pieces;
     for (bool waiting = true; waiting;) {
-        if (pieces->search->query_count == 1) advance_piece(job, NULL, 0);
-        else job_run_bare(job, advance_piece, count, threads);
+        if (pieces->search->query_count == 1)
+            advance_piece(job, NULL, 0);
+        else
+            job_run_bare(job, advance_piece, count, threads);
         waiting = false;
         for (Piece *first = pieces, *end; first < pieces + count && !job->status; first = end) {
             for (end = first; end < pieces + count && end->pool == first->pool;) end++;
@@ -242,23 +264,31 @@ static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
 }
 
 static size_t pool_size(const Search *search) {
-    size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) + search->k * sizeof(Hit) + search->view->width;
+    size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) +
+                         search->k * sizeof(Hit) + search->view->width;
     for (size_t group = 0; group < search->budget_count; group++)
-        query_bytes += sizeof(Stream) + typical_visits(group_of(search, group), search->budgets[group]) * 2 * sizeof(Visit);
-    return piece_size(search->query_count, least(MOST_QUERIES, (search->recall ? JUDGED_BYTES : FIXED_BYTES) / query_bytes), 1);
+        query_bytes +=
+            sizeof(Stream) +
+            typical_visits(group_of(search, group), search->budgets[group]) * 2 * sizeof(Visit);
+    return piece_size(
+        search->query_count,
+        least(MOST_QUERIES, (search->recall ? JUDGED_BYTES : FIXED_BYTES) / query_bytes), 1);
 }
 
-static void start_pool(const Search *search, Pool *pool, size_t first, size_t count, int64_t *budgets) {
+static void start_pool(const Search *search, Pool *pool, size_t first, size_t count,
+                       int64_t *budgets) {
     *pool = (Pool){.first = first, .count = count, .budgets = budgets};
     if (search->recall && can_pool(search, (double)count)) {
-        pool->different = different_queries(search->queries + first * search->view->dim, count, search->view->dim);
+        pool->different = different_queries(search->queries + first * search->view->dim, count,
+                                            search->view->dim);
         pool->shares_evidence = can_pool(search, pool->different);
         pool->scout_share = scouts_wanted(search) / (double)count;
         for (size_t place = 0; place < count; place++) pool->scouts += scouts_at(pool, place);
     }
     for (size_t group = 0; group < search->budget_count; group++) {
         /* A budget beyond its segment asks for all of it. */
-        bool lowered = pool->shares_evidence && search->budgets[group] <= group_of(search, group).live_items;
+        bool lowered =
+            pool->shares_evidence && search->budgets[group] <= group_of(search, group).live_items;
         budgets[group] = lowered ? pool_start(search->budgets[group]) : search->budgets[group];
     }
 }
@@ -268,19 +298,26 @@ void search_sketches(Job *job, Search *search) {
     size_t left = (search->query_count + size - 1) / size, most_pools = least(left, threads);
     /* Sketches that stay in the cache gain little from a large piece, and small ones let a thread
        that starts late or runs slowly take fewer. */
-    bool balance = threads > 1 && sketch_bytes(search->view, search->view->live_items) <= CACHED_BYTES;
+    bool balance =
+        threads > 1 && sketch_bytes(search->view, search->view->live_items) <= CACHED_BYTES;
     size_t most_pieces = 2 * threads * (MOST_QUERIES / BALANCED_QUERIES);
-    Piece *pieces = malloc(most_pieces * sizeof(Piece) + most_pools * (sizeof(Pool) + 3 * groups * sizeof(int64_t)));
+    Piece *pieces = malloc(most_pieces * sizeof(Piece) +
+                           most_pools * (sizeof(Pool) + 3 * groups * sizeof(int64_t)));
     if (!pieces) job_fail(job, NO_MEMORY, 0);
     for (size_t first = 0; left && !job->status;) {
         Pool *pools = (Pool *)(pieces + most_pieces);
         int64_t *budgets = (int64_t *)(pools + most_pools);
         size_t pool_count = least(left, threads), count = 0;
-        for (Pool *pool = pools; pool < pools + pool_count; pool++, first += size, budgets += 3 * groups) {
+        for (Pool *pool = pools; pool < pools + pool_count;
+             pool++, first += size, budgets += 3 * groups) {
             start_pool(search, pool, first, least(size, search->query_count - first), budgets);
-            size_t step = piece_size(pool->count, balance ? BALANCED_QUERIES : MOST_QUERIES, (threads + pool_count - 1) / pool_count);
+            size_t step = piece_size(pool->count, balance ? BALANCED_QUERIES : MOST_QUERIES,
+                                     (threads + pool_count - 1) / pool_count);
             for (size_t start = 0; start < pool->count; start += step)
-                pieces[count++] = (Piece){.job = job, .search = search, .pool = pool, .first = first + start,
+                pieces[count++] = (Piece){.job = job,
+                                          .search = search,
+                                          .pool = pool,
+                                          .first = first + start,
                                           .count = least(step, pool->count - start)};
         }
         run_wave(job, pieces, count, threads);

@@ -13,7 +13,8 @@ static size_t pad(float *values, size_t count) {
 
 float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted, size_t spare) {
     size_t padded = pad(values, count);
-    return count <= FEW ? kernel->nth_of_few(values, count, wanted) : kernel->cut_at(values, padded, wanted, spare);
+    return count <= FEW ? kernel->nth_of_few(values, count, wanted)
+                        : kernel->cut_at(values, padded, wanted, spare);
 }
 
 double nth_highest_double(double *values, size_t count, size_t wanted) {
@@ -32,7 +33,8 @@ double nth_highest_double(double *values, size_t count, size_t wanted) {
     }
 }
 
-static void order_by_counting(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *higher) {
+static void order_by_counting(const Kernel *kernel, float *values, size_t count, uint32_t *order,
+                              uint32_t *higher) {
     uint8_t tied[MOST_COUNTED + 1] = {0};
     pad(values, count);
     kernel->count_higher(values, count, higher);
@@ -45,7 +47,8 @@ static int compare_keys(const void *a, const void *b) {
     return (left > right) - (left < right);
 }
 
-static void order_by_comparing(const float *values, size_t count, uint32_t *order, uint32_t *pairs) {
+static void order_by_comparing(const float *values, size_t count, uint32_t *order,
+                               uint32_t *pairs) {
     for (uint32_t i = 0; i < count; i++) {
         /* Adding zero makes the two zeros one. These keys rise as the values fall. */
         float value = values[i] + 0.0f;
@@ -58,17 +61,21 @@ static void order_by_comparing(const float *values, size_t count, uint32_t *orde
 
 /* Two passes sort by 14 bits of each value's place between the highest and the least. Insertion
    mends the rest. False if that is too much. */
-static bool order_by_digits(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *spare) {
+static bool order_by_digits(const Kernel *kernel, float *values, size_t count, uint32_t *order,
+                            uint32_t *spare) {
     float high = values[kernel->argmax(values, pad(values, count))];
-    float low = kernel->cut_at(values, blocks_for(count) * BLOCK, SIZE_MAX, 0), scale = (DIGITS * DIGITS - 1) / (high - low);
+    float low = kernel->cut_at(values, blocks_for(count) * BLOCK, SIZE_MAX, 0),
+          scale = (DIGITS * DIGITS - 1) / (high - low);
     if (!(scale > 0 && scale < INFINITY)) return false;
-    uint32_t fine[DIGITS + 1] = {0}, coarse[DIGITS + 1] = {0}, *keys = spare, *halfway = spare + count;
+    uint32_t fine[DIGITS + 1] = {0}, coarse[DIGITS + 1] = {0}, *keys = spare,
+                           *halfway = spare + count;
     for (size_t i = 0; i < count; i++) {
         float place = (high - values[i]) * scale;
         keys[i] = (uint32_t)(int32_t)(place < DIGITS * DIGITS - 1 ? place : DIGITS * DIGITS - 1);
     }
     for (size_t i = 0; i < count; i++) fine[keys[i] % DIGITS + 1]++, coarse[keys[i] / DIGITS + 1]++;
-    for (uint32_t i = 1, a = 0, b = 0; i < DIGITS; i++) fine[i] = a += fine[i], coarse[i] = b += coarse[i];
+    for (uint32_t i = 1, a = 0, b = 0; i < DIGITS; i++)
+        fine[i] = a += fine[i], coarse[i] = b += coarse[i];
     for (uint32_t i = 0; i < count; i++) halfway[fine[keys[i] % DIGITS]++] = i;
     for (size_t i = 0; i < count; i++) order[coarse[keys[halfway[i]] / DIGITS]++] = halfway[i];
     for (size_t i = 1, moves = 0; i < count; i++) {
@@ -81,7 +88,10 @@ static bool order_by_digits(const Kernel *kernel, float *values, size_t count, u
     return true;
 }
 
-void order_descending(const Kernel *kernel, float *values, size_t count, uint32_t *order, uint32_t *spare) {
-    if (count <= MOST_COUNTED) order_by_counting(kernel, values, count, order, spare);
-    else if (!order_by_digits(kernel, values, count, order, spare)) order_by_comparing(values, count, order, spare);
+void order_descending(const Kernel *kernel, float *values, size_t count, uint32_t *order,
+                      uint32_t *spare) {
+    if (count <= MOST_COUNTED)
+        order_by_counting(kernel, values, count, order, spare);
+    else if (!order_by_digits(kernel, values, count, order, spare))
+        order_by_comparing(values, count, order, spare);
 }

@@ -8,7 +8,11 @@
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap) {
     const View *view = search->view;
     const float *query = search->queries + index * view->dim;
-    *top = (Top){.job = job, .search = search, .query = query, .heap = heap, .index = index,
+    *top = (Top){.job = job,
+                 .search = search,
+                 .query = query,
+                 .heap = heap,
+                 .index = index,
                  .floor = search->min_score,
                  .norm = sqrt(view->kernel->dot(query, query, FLOATS_32, view->dim))};
     if (search->spans) {
@@ -99,7 +103,8 @@ static const Hit *sorted_hits(const Top *top, void *working) {
 void top_emit(Top *top, void *working) {
     const Search *search = top->search;
     size_t k = search->k;
-    for (Hit *hit = top->heap; hit < top->heap + top->count; hit++) hit->label = label_of(top, hit->segment, hit->row);
+    for (Hit *hit = top->heap; hit < top->heap + top->count; hit++)
+        hit->label = label_of(top, hit->segment, hit->row);
     const Hit *sorted = sorted_hits(top, working);
     for (size_t i = 0; i < k; i++) {
         search->labels[top->index * k + i] = i < top->count ? sorted[i].label : -1;

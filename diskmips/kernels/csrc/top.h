@@ -9,7 +9,9 @@
 typedef struct {
     double score;
     union {
-        struct { uint32_t row, segment; };
+        struct {
+            uint32_t row, segment;
+        };
         int64_t label; /* once emitted */
     };
 } Hit;
@@ -30,14 +32,17 @@ typedef struct {
 /* False, and the job has failed, if the query is not finite. */
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap);
 void top_insert(Top *top, Hit hit);
-/* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is excluded. */
+/* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is
+ * excluded. */
 double top_consider(Top *top, size_t segment, size_t row);
 void top_fetch_labels(const Top *top, bool cold);
 /* `working` holds top_working_bytes(k). */
 void top_emit(Top *top, void *working);
 bool top_excludes(const Top *top, size_t segment, size_t row);
 
-INLINE size_t top_working_bytes(size_t k) { return (k + BLOCK) * (sizeof(Hit) + 4 * sizeof(float)); }
+INLINE size_t top_working_bytes(size_t k) {
+    return (k + BLOCK) * (sizeof(Hit) + 4 * sizeof(float));
+}
 
 INLINE double top_score(const Top *top, size_t segment, size_t row) {
     const View *view = top->search->view;

@@ -31,7 +31,8 @@ TARGET static void rotate(float *restrict v, const float *restrict signs, size_t
     for (int round = 0; round < ROTATION_ROUNDS; round++, signs += width) {
         for (size_t i = 0; round == ROTATION_ROUNDS - 1 && i < half; i += 4) {
             Quad a = *(Quad *)(v + i), b = *(Quad *)(v + half + i);
-            *(Quad *)(v + i) = (a + b) * 0.70710678f, *(Quad *)(v + half + i) = (a - b) * 0.70710678f;
+            *(Quad *)(v + i) = (a + b) * 0.70710678f,
+                          *(Quad *)(v + half + i) = (a - b) * 0.70710678f;
         }
         for (size_t i = 0; i < width; i++) v[i] *= signs[i];
         hadamard(round % 2 ? v + width - size : v, size);
@@ -65,7 +66,8 @@ TARGET static float quantize(const float *restrict v, size_t width, float limit,
 TARGET static float sketch(const float *residual, size_t width, uint8_t *block, size_t item) {
     typedef int32_t QuadInts __attribute__((vector_size(16)));
     float squared = (float)dot(residual, residual, FLOATS_32, width);
-    float inverse = squared > 1e-36f && squared <= FLT_MAX ? sqrtf((float)width / squared) / SKETCH_STEP : 0;
+    float inverse =
+        squared > 1e-36f && squared <= FLT_MAX ? sqrtf((float)width / squared) / SKETCH_STEP : 0;
     Quad along = {0};
     for (size_t i = 0; i < width; i += 8) {
         QuadInts codes[2];

@@ -4,10 +4,12 @@
 #include <stdatomic.h>
 #include <stdbool.h>
 
-/* Before GCC 11 the builtin does not know F16C. A virtual machine traps cpuid, so it is asked once. */
+/* Before GCC 11 the builtin does not know F16C. A virtual machine traps cpuid, so it is asked once.
+ */
 static bool has_shared_features(void) {
     static atomic_int f16c = -1;
     unsigned a, b, c, d;
     if (f16c < 0) f16c = __get_cpuid(1, &a, &b, &c, &d) && c & bit_F16C;
-    return f16c && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi") && __builtin_cpu_supports("popcnt");
+    return f16c && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi") &&
+           __builtin_cpu_supports("popcnt");
 }
