@@ -129,6 +129,19 @@ def test_effort_reaches_the_tasks(spark, index, plan):
     assert recall() >= 0.95
 
 
+def test_both_plans_keep_the_default_recall_among_copies(spark, index_path):
+    points = np.random.default_rng(0).standard_normal((800, 32)).astype(np.float32)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    items, queries = np.repeat(points[:500], 20, axis=0), points[500:]
+    index = diskmips.spark.build(frame(spark, items), index_path, **COLUMNS, segments=2)
+    scores = true_scores(items, queries)
+    tenth = np.sort(scores)[:, -10]
+    for plan in ("queries", "segments"):
+        rows = searched(frame(spark, queries), index, plan=plan)
+        good = sum(scores[query, id_] >= tenth[query] - 1e-9 for query, _, id_, _ in rows)
+        assert good / (10 * len(queries)) >= 0.94
+
+
 @both_plans
 def test_exclusions_and_filters(spark, index, plan):
     filters = {"where": {"year": {">=": 1980}}, "min_score": 40.0, "exact": True}
