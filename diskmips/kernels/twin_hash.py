@@ -137,7 +137,8 @@ class HashPlanner:
             late = int(np.sum(places >= len(peaks) // 2))
             tally = judge.Tally(0, late, 0, 0, len(peaks), top.probed)
             read = top.probed / self._live
-            estimate = judge.estimate_alone(plan, 0, tally, top.k, peaks, last, len(best), read)
+            marks = judge.Marks(last, last, len(best))
+            estimate = judge.estimate_alone(plan, 0, tally, top.k, peaks, marks, read)
         return judge.raise_budgets(plan.recall, [estimate], budgets, pooled=False)
 
     def locate(self, codes: Array, rows: Array) -> Array:

@@ -15,7 +15,7 @@ _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
 _UNUSUAL_GROWTH, _UNUSUAL_SLOPE = 3, 1.2
 _LEAST_GROWTH, _POOL_GROWTH, _LONE_GROWTH = 1.4, 3, 2
-_BLIND = 1e9
+_CLUMP_SHARE, _BLIND = 0.5, 1e9
 
 
 class Tally(NamedTuple):
@@ -37,6 +37,14 @@ class Estimate(NamedTuple):
     misses: float
     decay: float
     probed: float
+
+
+class Marks(NamedTuple):
+    """The scores of a query's last witness and last hit, and the buckets that hold its hits."""
+
+    last_witness: float
+    last_hit: float
+    holders: int
 
 
 def different_queries(queries: Array) -> float:
@@ -122,8 +130,7 @@ def estimate_alone(
     tally: Tally,
     k: int,
     peaks: Array,
-    last: float,
-    holders: int,
+    marks: Marks,
     read: float,
 ) -> Estimate:
     assert plan.budgets is not None and plan.slopes is not None
@@ -133,8 +140,9 @@ def estimate_alone(
         return Estimate(0, 0.5, tally.probed)
     if len(peaks) < _LONE_BUCKETS:
         return estimate_blind(tally.probed)
-    expected = _expected_to_reach(peaks[len(peaks) // 2 :], last)
-    late = max(max(tally.late, expected) / witnesses, min(expected, 1) / max(holders, 1))
+    as_witnesses, as_hits = (_expected_to_reach(peaks[len(peaks) // 2 :], x) for x in marks[:2])
+    clumps = _CLUMP_SHARE * min(as_hits, 1) / max(marks.holders, 1)
+    late = max(max(tally.late, as_witnesses) / witnesses, clumps)
     if tally.probed > _UNUSUAL_GROWTH * start + tally.probed / tally.buckets:
         slope = min(slope, _UNUSUAL_SLOPE)
     return _extrapolate(recall, k, tally, 1, 1, late, read, slope)

@@ -130,10 +130,12 @@ class Stream:
 
     def _own_estimates(self) -> list[judge.Estimate]:
         last, estimates = self._last(), []
-        holders = min(sum(int(np.sum(peaks >= last)) for peaks in self._peaks), self._depth)
+        last_hit = _nth_highest(self._listed["score"], self.top.k)
+        holders = sum(int(np.sum(peaks >= last_hit)) for peaks in self._peaks)
+        marks = judge.Marks(last, last_hit, min(holders, self.top.k))
         for group, tally in enumerate(self.tallies()):
             peaks, taken = self._peaks[group], self.taken[group]
-            seen = peaks[:taken], last, holders, taken / len(peaks) if len(peaks) else 1
+            seen = peaks[:taken], marks, taken / len(peaks) if len(peaks) else 1
             estimates.append(judge.estimate_alone(self._plan, group, tally, self.top.k, *seen))
         return estimates
 

@@ -128,7 +128,7 @@ static Estimate estimate_walk(Walk *walk) {
     if (last < 0 || above + ties < witnesses) return estimate_blind((double)walk->probed);
     if (first_tie >= count / 2) late += witnesses - above;
     Tally tally = {.late = (double)late, .buckets = (double)count, .probed = (double)walk->probed};
-    return estimate_alone(search, 0, &tally, walk->peaks, last, (double)witnesses,
+    return estimate_alone(search, 0, &tally, walk->peaks, (Marks){last, last, (double)witnesses},
                           tally.probed / (double)search->view->live_items);
 }
 

@@ -21,7 +21,7 @@ static const double SLOPE_SHARE = 0.92, SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
  * slope. */
 static const double UNUSUAL_GROWTH = 3, UNUSUAL_SLOPE = 1.2;
 static const double LEAST_GROWTH = 1.4, POOL_GROWTH = 3, LONE_GROWTH = 2;
-static const double BLIND = 1e9;
+static const double CLUMP_SHARE = 0.5, BLIND = 1e9;
 
 double different_queries(const float *queries, size_t count, size_t dim) {
     uint16_t alike[1 << SIGNATURE_BITS] = {0};
@@ -111,14 +111,17 @@ static double expected_to_reach(const float *peaks, size_t count, float last) {
 }
 
 Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks,
-                        float last, double holders, double read) {
+                        Marks marks, double read) {
     size_t count = (size_t)tally->buckets;
     if (read >= 1) return (Estimate){0, 0.5, tally->probed};
     if (count < LONE_BUCKETS) return estimate_blind(tally->probed);
-    double all = (double)search->witnesses,
-           expected = expected_to_reach(peaks + count / 2, count - count / 2, last);
-    /* Where hits come in clumps, one more bucket can replace a whole clump. */
-    double late = fmax(fmax(tally->late, expected) / all, fmin(expected, 1) / fmax(holders, 1));
+    const float *late_peaks = peaks + count / 2;
+    double as_witnesses = expected_to_reach(late_peaks, count - count / 2, marks.last_witness);
+    double as_hits = expected_to_reach(late_peaks, count - count / 2, marks.last_hit);
+    double late = fmax(tally->late, as_witnesses) / (double)search->witnesses;
+    /* Where hits come in clumps, one more bucket can bring a whole clump. It is seldom as large as
+       the best ones, and takes only the places below its own. */
+    late = fmax(late, CLUMP_SHARE * fmin(as_hits, 1) / fmax(marks.holders, 1));
     bool unusual = tally->probed >
                    UNUSUAL_GROWTH * (double)search->budgets[group] + tally->probed / tally->buckets;
     double slope = unusual ? fmin(search->slopes[group], UNUSUAL_SLOPE) : search->slopes[group];

@@ -39,11 +39,15 @@ int64_t pool_start(int64_t budget);
 /* `read` is the share of the buckets that a query has read. */
 Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, double queries,
                        double different, double read);
+typedef struct {
+    float last_witness, last_hit; /* their scores */
+    double holders;               /* the buckets that the hits lie in */
+} Marks;
+
 /* One query has too few hits to count on, so its near misses count too. `peaks` holds the best
-   score of each bucket read, `last` is the least witness's, and `holders` is how many buckets reach
-   that. */
+   score of each bucket read. */
 Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks,
-                        float last, double holders, double read);
+                        Marks marks, double read);
 /* For a search that has not yet seen enough items to fill its hits. */
 Estimate estimate_blind(double probed);
 

@@ -162,11 +162,14 @@ void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count)
     }
 }
 
+float shortlist_nth(const Shortlist *list, size_t wanted) {
+    for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
+    return nth_highest(list->top.search->view->kernel, list->working, list->count, wanted, 0);
+}
+
 float shortlist_last(Shortlist *list) {
     if (list->count < list->depth) return -INFINITY;
-    for (size_t i = 0; i < list->count; i++) list->working[i] = middle_of(list->candidates + i);
-    float last =
-        nth_highest(list->top.search->view->kernel, list->working, list->count, list->depth, 0);
+    float last = shortlist_nth(list, list->depth);
     size_t reaching = 0;
     for (size_t i = 0; i < list->count; i++) reaching += list->working[i] >= last;
     if (reaching <= list->depth) return last;

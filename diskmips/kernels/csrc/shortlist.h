@@ -53,6 +53,8 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
                        const uint64_t *live);
 /* Takes the candidates of another list of the same query. Its exact scores are not kept. */
 void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count);
+/* The estimate that `wanted` items reach. The list must have so many. */
+float shortlist_nth(const Shortlist *list, size_t wanted);
 /* The estimate that just `depth` items reach, or minus infinity if it has fewer. */
 float shortlist_last(Shortlist *list);
 /* Reranks and emits. Rows are requested some queries ahead of their use. */

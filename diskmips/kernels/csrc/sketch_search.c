@@ -135,18 +135,20 @@ static bool judge_alone(Piece *piece, size_t query, float last) {
     if (!estimates) return false;
     memset(piece->tallies, 0, groups * sizeof(Tally));
     tally_query(piece, query, last, piece->tallies);
+    float last_hit =
+        search->k < search->witnesses ? shortlist_nth(piece->lists + query, search->k) : last;
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
         for (size_t rank = 0; rank < stream->taken; rank++)
-            holders += piece->peaks[stream->first + rank] >= last;
+            holders += piece->peaks[stream->first + rank] >= last_hit;
     }
+    Marks marks = {last, last_hit, (double)least(holders, search->k)};
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
         size_t buckets = group_of(search, group).live_buckets;
         double read = buckets ? (double)stream->taken / (double)buckets : 1;
-        estimates[group] =
-            estimate_alone(search, group, piece->tallies + group, piece->peaks + stream->first,
-                           last, (double)least(holders, search->witnesses), read);
+        estimates[group] = estimate_alone(search, group, piece->tallies + group,
+                                          piece->peaks + stream->first, marks, read);
     }
     return raise_budgets(search, estimates, piece->budgets + query * groups, false);
 }
