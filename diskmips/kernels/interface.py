@@ -128,7 +128,7 @@ class Plan(NamedTuple):
     witnesses: int = 0
     """How many of its best items a query watches when it is judged alone; at least k."""
     limit: float = np.inf
-    """A query that needs more items than this is left unsettled."""
+    """A query that needs more items is left unsettled. So is a hashed one with negative scores."""
 
 
 class Exclusions(NamedTuple):

@@ -122,7 +122,7 @@ class HashPlanner:
             top.reranked = top.probed = top.probed + len(new)
             if top.probed == self._live or not self._goes_on(top, plan, peaks, budgets):
                 return
-            if budgets[0] > plan.limit:
+            if top.unsettled or budgets[0] > plan.limit:
                 top.unsettled = True
                 return
 
@@ -132,7 +132,9 @@ class HashPlanner:
             return len(top.keys) < top.k and top.probed < top.k + len(top.excluded)
         estimate = judge.estimate_blind(top.probed)
         best = np.argsort(-peaks, kind="stable")[: plan.witnesses]
-        if len(best) == plan.witnesses and (last := peaks[best[-1]]) >= 0:
+        last = peaks[best[-1]] if len(best) == plan.witnesses else -np.inf
+        top.unsettled = bool(-np.inf < last < 0)
+        if last >= 0:
             places = np.where(peaks[best] > last, best, (peaks == last).argmax())
             late = int(np.sum(places >= len(peaks) // 2))
             tally = judge.Tally(0, late, 0, 0, len(peaks), top.probed)

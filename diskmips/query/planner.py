@@ -91,6 +91,8 @@ class Planner:
         if self._hashed:
             # The paper's ŝ compares across segments, so they are walked in one order.
             budgets, slopes = [start], [min(slopes)]
+            # By the time that a walk has come so far, the rest of it costs no more than a scan.
+            limit = math.inf
         wanted = max(_FEWEST_WITNESSES, round(_MISSED_WITNESSES / (1 - recall)))
         witnesses = max(k, min(wanted, self.qualifying))
         return Plan(np.array(budgets), slack, recall, np.minimum(slopes, 8.0), witnesses, limit)
@@ -122,7 +124,7 @@ class Planner:
         _, recall, probe, min_score, threads = request
         plan = self.plan(k, recall, probe)
         found = self.engine.search(queries, k, plan, threads, min_score, exclusions)
-        if plan.limit < self.qualifying and len(rest := np.flatnonzero(found.stats[:, UNSETTLED])):
+        if len(rest := np.flatnonzero(found.stats[:, UNSETTLED])):
             own = exclusions and exclusions.of_queries(rest)
             found.take_up(
                 rest, self.engine.search(queries[rest], k, EXACT, threads, min_score, own)

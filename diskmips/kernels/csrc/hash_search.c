@@ -125,6 +125,7 @@ static Estimate estimate_walk(Walk *walk) {
         if (walk->peaks[i] == last && !ties++) first_tie = i;
     }
     /* The order favours long items, and among negative scores the short ones win. */
+    walk->top.unsettled = last < 0 && last > -INFINITY;
     if (last < 0 || above + ties < witnesses) return estimate_blind((double)walk->probed);
     if (first_tie >= count / 2) late += witnesses - above;
     Tally tally = {.late = (double)late, .buckets = (double)count, .probed = (double)walk->probed};
@@ -145,8 +146,8 @@ static void judge_walk(Walk *walk) {
             walk->top.count == search->k || (size_t)walk->probed >= search->k + excluded;
         walk->budget = 2 * walk->probed;
     }
-    if (!walk->settled && (double)walk->budget > search->limit)
-        walk->settled = walk->top.unsettled = true;
+    walk->top.unsettled |= !walk->settled && (double)walk->budget > search->limit;
+    walk->settled |= walk->top.unsettled;
 }
 
 static bool probe_planned(Walk *walk) {
