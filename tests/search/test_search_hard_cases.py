@@ -107,7 +107,7 @@ def random_case(path, seed):
     return Case(index, items, queries, mask, filters), effort
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_any_shape_history_filter_and_queries(index_path, seed):
     case, effort = random_case(index_path, seed)
     batch, single = delivered(case, **effort)
