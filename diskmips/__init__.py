@@ -30,7 +30,8 @@ from diskmips.index import Index, build, open
 from diskmips.items.hints import InputWarning
 from diskmips.query.hits import Hits
 from diskmips.remote.publication import Publication
-from diskmips.schemes.options import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
+from diskmips.schemes.hashed.variants import L2ALSH, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
+from diskmips.schemes.learned.scheme import Learned
 
 __version__ = "0.1.0"
 

@@ -13,34 +13,36 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import ArrayLike
 
+from diskmips.arguments import whole_number
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError
 from diskmips.formats.changes import changes_beside, changes_in_table
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.search_input import query_count, read_filter, read_queries
 from diskmips.formats.sources import open_source, with_id_type
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids, IdType, Source
 from diskmips.items.ids import as_ids, is_one_id, join_ids
 from diskmips.kernels import select_kernel
-from diskmips.kernels.interface import Array, Kernel
+from diskmips.kernels.interface import Kernel
 from diskmips.query import items as stored
 from diskmips.query.conditions import Where
 from diskmips.query.exclusions import IdLists
 from diskmips.query.filters import Choice
 from diskmips.query.hits import Hits
 from diskmips.query.own_conditions import match_columns, match_types
-from diskmips.query.request import check_request, whole_number
+from diskmips.query.request import check_request
 from diskmips.query.searcher import Searcher
 from diskmips.query.summary import summarize
 from diskmips.remote.publication import DEFAULT_GRACE, Publication
 from diskmips.remote.urls import StorageOptions, Url, is_url, without_credentials
-from diskmips.schemes.options import Scheme, make_scheme
+from diskmips.schemes.scheme import Scheme
+from diskmips.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 from diskmips.storage.home import Folder, Home
-from diskmips.storage.manifest import DTYPES, METRICS
 from diskmips.storage.snapshot import Snapshot
 from diskmips.write import operations, updates
 from diskmips.write.draft import Draft
 from diskmips.write.merging import worth_compacting
-from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
+from diskmips.write.operations import checked_choices
 
 if TYPE_CHECKING:
     from diskmips.evaluation.explanation import Explanation
@@ -73,19 +75,6 @@ def index_root(path: PathLike) -> Path:
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path.")
     return Path(os.path.realpath(os.path.expanduser(text)))
-
-
-def checked_choices(metric: Any, dtype: Any, scheme: Any, seed: Any) -> dict[str, Any]:
-    """What is fixed for the life of an index, as `operations.creating` takes it."""
-    with contextlib.suppress(TypeError, ValueError):
-        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    for name, value, choices in (("metric", metric, METRICS), ("dtype", dtype, DTYPES)):
-        if value not in choices:
-            raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
-    seed = whole_number("seed", seed, least=0)
-    if seed >= 1 << 64:
-        raise InputError(f"seed must be below 2**64, not {seed}.")
-    return {"metric": metric, "dtype": dtype, "scheme": make_scheme(scheme), "seed": seed}
 
 
 def build(

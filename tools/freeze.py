@@ -8,10 +8,13 @@ import datetime as dt
 import json
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import diskmips
+from diskmips.schemes.learned import layout
+from diskmips.schemes.learned.trial import Verdict
 from diskmips.storage.manifest import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "tests" / "frozen" / f"format-{FORMAT_VERSION}"
@@ -22,6 +25,7 @@ WHERE = {"year": {">=": 2010}, "genre": {"in": ["jazz", "folk"]}, "added": {"<":
 
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
     "learned": (BUCKETED, {}),
+    "outlined": (BUCKETED, {}),
     "range-lsh": (BUCKETED, {"scheme": diskmips.RangeLSH(bits=8, ranges=4, tables=2)}),
     "simple-lsh": (SMALL, {"scheme": "simple-lsh"}),
     "l2-alsh": (SMALL, {"scheme": "l2-alsh"}),
@@ -65,7 +69,10 @@ def freeze(name: str, count: int, options: dict[str, Any]) -> None:
     # Small whole numbers are exact in JSON and in every stored type.
     vectors = rng.integers(-60, 61, (count, DIM))
     queries = rng.integers(-60, 61, (QUERIES, DIM))
-    index, ids, metadata = build(name, vectors, queries, options)
+    # No index this small would get outlines and guests of its own accord.
+    verdict = Verdict(outlined=True, least_distance=0) if name == "outlined" else Verdict()
+    with mock.patch.object(layout, "try_out", return_value=verdict):
+        index, ids, metadata = build(name, vectors, queries, options)
     live = [row for row, id_ in enumerate(ids) if id_ is not None]
     searches = [{"exact": True}, {}, {"probe": count // 3}]
     if any(metadata):

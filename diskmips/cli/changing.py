@@ -28,12 +28,13 @@ from diskmips.cli.parameters import (
 from diskmips.cli.terminal import counted, note, size_text
 from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.sources import open_source, with_id_type
-from diskmips.index import checked_choices, index_root
+from diskmips.index import index_root
 from diskmips.items.batch import Source
 from diskmips.items.ids import as_list
-from diskmips.schemes.options import Scheme
+from diskmips.schemes.scheme import Scheme
+from diskmips.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 from diskmips.storage.manifest import DTYPES, METRICS
-from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
+from diskmips.write.operations import checked_choices
 
 
 @takes_read_options

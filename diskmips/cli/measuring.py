@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 import diskmips
+from diskmips.arguments import thread_count, whole_number
 from diskmips.cli import inputs
 from diskmips.cli.parameters import (
     QUERIES_HELP,
@@ -27,7 +28,7 @@ from diskmips.formats.sources import with_id_type
 from diskmips.items.batch import Source
 from diskmips.items.ids import as_list
 from diskmips.items.packed_lists import PackedLists
-from diskmips.query.request import check_request, thread_count, whole_number
+from diskmips.query.request import check_request
 
 if TYPE_CHECKING:
     from diskmips.evaluation.report import Report

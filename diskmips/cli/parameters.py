@@ -11,7 +11,9 @@ import typer
 from diskmips.errors import InputError
 from diskmips.formats.options import INPUT_FORMATS, ReadOptions
 from diskmips.items.batch import IdType
-from diskmips.schemes.options import PARTITIONS, PROBINGS, SCHEMES, Scheme, make_scheme
+from diskmips.schemes import SCHEMES, make_scheme
+from diskmips.schemes.hashed.scheme import PARTITIONS, PROBINGS
+from diskmips.schemes.scheme import Scheme
 
 Command = Callable[..., None]
 

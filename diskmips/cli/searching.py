@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import diskmips
+from diskmips.arguments import whole_number
 from diskmips.cli import inputs
 from diskmips.cli.parameters import (
     QUERIES_HELP,
@@ -24,7 +25,7 @@ from diskmips.cli.results import Destination, takes_destination
 from diskmips.cli.where import Filters, WhereTests, check_filters, filter_option, given_condition
 from diskmips.formats.sources import with_id_type
 from diskmips.items.batch import Ids, IdType
-from diskmips.query.request import check_request, whole_number
+from diskmips.query.request import check_request
 
 _DEFAULT_K = 10
 

@@ -11,18 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from diskmips.arguments import thread_count, whole_number
 from diskmips.errors import DiskMipsError, InputError
-from diskmips.evaluation.curves import COLOURS, ProbeCurve, build_for_probing, probe_curve
+from diskmips.evaluation.curves import (
+    ProbeCurve,
+    build_for_probing,
+    colour_of,
+    probe_curve,
+    true_hits,
+)
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
 from diskmips.evaluation.truth import sample_queries
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
+from diskmips.items.arrays import Array, norms_of
 from diskmips.items.batch import Source
-from diskmips.kernels.interface import Array
 from diskmips.progress import stage
-from diskmips.query.request import thread_count, whole_number
-from diskmips.schemes.options import SCHEMES, HashScheme, SimpleLSH, make_scheme
-from diskmips.schemes.ranges import norms_of
+from diskmips.query.summary import summarize
+from diskmips.schemes import SCHEMES, make_scheme
+from diskmips.schemes.hashed.variants import SimpleLSH
 from diskmips.storage import disk
 
 TARGETS = (0.5, 0.8, 0.9, 0.95)
@@ -122,7 +129,7 @@ class Comparison(Report):
         panels = figure.subplot_mosaic("cn;cb", width_ratios=(3, 2))
         curves, norms, balance = panels["c"], panels["n"], panels["b"]
         for result in self.schemes:
-            result.curve.draw(curves, result.name, color=COLOURS[result.name], marker=".")
+            result.curve.draw(curves, result.name, color=colour_of(result.name), marker=".")
         curves.set(xlabel="items probed", ylabel=f"recall@{self.k}")
         curves.legend()
         edges = np.linspace(0, self.norms.largest or 1, _BINS + 1)
@@ -130,7 +137,7 @@ class Comparison(Report):
         norms.set(xlabel="norm", ylabel="items")
         names = [result.name for result in self.schemes]
         largest = [result.buckets["largest"] for result in self.schemes]
-        bars = balance.barh(names, largest, color=[COLOURS[name] for name in names], log=True)
+        bars = balance.barh(names, largest, color=[colour_of(name) for name in names], log=True)
         balance.bar_label(bars, fmt="{:,.0f}", padding=3)
         balance.set(xlabel="items in the largest bucket", xlim=(0.5, 4 * max(largest)))
         balance.invert_yaxis()
@@ -156,7 +163,7 @@ def compare(
     k, seed = whole_number("k", k), whole_number("seed", seed, least=0)
     threads = thread_count(threads)
     schemes = [
-        make_scheme(name, **({"bits": bits} if issubclass(kind, HashScheme) else {}))
+        make_scheme(name, **({"bits": bits} if "bits" in kind.option_names() else {}))
         for name, kind in SCHEMES.items()
     ]
     items = open_source(source, options=read_options)
@@ -175,10 +182,11 @@ def compare(
         with stage(progress, "Comparing", len(schemes), "schemes") as advance:
             for scheme in schemes:
                 path = folder / scheme.name
-                with build_for_probing(path, vectors, scheme, seed, threads) as index:
-                    truth = truth or index.search(sample, k, exact=True, threads=threads)
-                    curve = probe_curve(index, sample, truth, threads)
-                    results.append(_result(index.info(), curve))
+                searcher = build_for_probing(path, vectors, scheme, seed, threads)
+                truth = truth or true_hits(searcher, sample, k, threads)
+                curve = probe_curve(searcher, sample, truth, threads)
+                results.append(_result(summarize(searcher.snapshot), curve))
+                del searcher  # Its maps hold the disk space.
                 shutil.rmtree(path)
                 advance(1)
     return Comparison(

@@ -11,17 +11,24 @@ import numpy as np
 
 from diskmips.evaluation.truth import recalls
 from diskmips.formats.sources import open_source
-from diskmips.index import Index, checked_choices
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.query.hits import Hits
-from diskmips.schemes.options import SCHEMES, HashScheme, Scheme
+from diskmips.query.request import check_request
+from diskmips.query.searcher import Searcher
+from diskmips.schemes import SCHEMES
+from diskmips.schemes.scheme import Scheme
+from diskmips.settings import Settings
 from diskmips.write import operations
-from diskmips.write.settings import Settings
+from diskmips.write.operations import checked_choices
 
 _GROWTH = 1.5
 # Past this recall a step costs as much as a scan, and adds little to the picture.
 _ENOUGH_RECALL = 0.98
-COLOURS = dict(zip(SCHEMES, ("black", "C3", "C0", "C2", "C1", "C4"), strict=True))
+_COLOURS = ("black", "C3", "C0", "C2", "C1", "C4")
+
+
+def colour_of(scheme: str) -> str:
+    return _COLOURS[list(SCHEMES).index(scheme) % len(_COLOURS)]
 
 
 @dataclass(frozen=True)
@@ -46,16 +53,19 @@ class ProbeCurve:
 
 def build_for_probing(
     path: Path, vectors: Array, scheme: Scheme, seed: int = 0, threads: int | None = None
-) -> Index:
-    """Like `build`, less the recall curve of a hashed scheme, which `probe` never looks at."""
-    settings = Settings.checked(threads=threads)
-    settings = replace(settings, calibrated=not isinstance(scheme, HashScheme))
+) -> Searcher:
+    """Like `build`, less any calibration that `probe` never looks at."""
+    settings = replace(Settings.checked(threads=threads), calibrated=scheme.calibration_sets_order)
     choices = checked_choices("ip", "float32", scheme, seed)
     with operations.creating(
         path, settings, dim=vectors.shape[1], overwrite=False, **choices
     ) as draft:
         draft.insert(open_source(vectors, batch_bytes=settings.batch_bytes))
-        return Index(draft.commit(), settings.kernel, settings.lock_timeout)
+        return Searcher(draft.commit(), settings.kernel)
+
+
+def true_hits(searcher: Searcher, queries: Array, k: int, threads: int | None) -> Hits:
+    return searcher.search(queries, check_request(k, None, None, True, None, threads))
 
 
 def budgets(k: int, count: int) -> list[int]:
@@ -64,13 +74,13 @@ def budgets(k: int, count: int) -> list[int]:
     return sorted({int(k * _GROWTH**step) for step in range(steps)} - {count})
 
 
-def probe_curve(index: Index, queries: Array, truth: Hits, threads: int | None) -> ProbeCurve:
+def probe_curve(searcher: Searcher, queries: Array, truth: Hits, threads: int | None) -> ProbeCurve:
     """A bucket is probed whole, so a search can probe many more items than its budget."""
     k, probed, recall = truth.scores.shape[1], [], []
-    for budget in budgets(k, len(index)):
-        hits = index.search(queries, k, probe=budget, threads=threads)
+    for budget in budgets(k, count := searcher.snapshot.count):
+        hits = searcher.search(queries, check_request(k, None, budget, False, None, threads))
         probed.append(float(hits.probed.mean()))
         recall.append(float(recalls(hits, truth).mean()))
         if recall[-1] >= _ENOUGH_RECALL:
             break
-    return ProbeCurve([*probed, float(len(index))], [*recall, 1.0])
+    return ProbeCurve([*probed, float(count)], [*recall, 1.0])

@@ -9,14 +9,15 @@ import numpy as np
 
 from diskmips.errors import InputError
 from diskmips.evaluation.report import Report, Table, new_figure
+from diskmips.items.arrays import Array
 from diskmips.items.vectors import as_vectors
-from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array, Found
+from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Found
 from diskmips.query.curve import TARGETS
 from diskmips.query.filters import Choice, Filters, Queries
 from diskmips.query.planner import EXACT
 from diskmips.query.request import Request
 from diskmips.query.searcher import Searcher
-from diskmips.query.tracing import Trace, bucket_keys, trace
+from diskmips.schemes.buckets import Buckets, Trace
 
 Stop = Literal["recall", "probe", "exhausted", "gave up", "scan", "exact", "empty"]
 
@@ -180,16 +181,16 @@ def explain(searcher: Searcher, query: Any, request: Request, choice: Choice) ->
         )
     found = scope.top(queries.vectors, request, excluded)
     truth = scope.top(queries.vectors, request._replace(recall=None, probe=None), excluded)
-    most, engine = min(k, scope.qualifying), scope.planner.engine
+    most, buckets = min(k, scope.qualifying), scope.planner.buckets
     plan = scope.planner.plan(most, request.recall, request.probe)
     plan = EXACT if scope.is_scanned(most, request) else plan
-    traced = trace(searcher.coding, engine, queries.vectors[0], most, plan, excluded)
+    traced = buckets.trace(queries.vectors[0], most, plan, excluded)
 
     def listed(own: Found, others: Found) -> list[Hit]:
         labels, scores = (array[0, : own.stats[0, COUNT]] for array in own[:2])
         positions = np.empty(len(labels), np.int64)
         for segment, places, _, rows in searcher.scopes.labels.locate(labels):
-            positions[places] = traced.step_of_row[engine.segments.index(segment)][rows] + 1
+            positions[places] = traced.step_of_row[buckets.segments.index(segment)][rows] + 1
         columns = searcher.scopes.labels.ids(labels), searcher.reported(scores), positions
         shared = _paired(scores, others.scores[0]) if own is truth else [True] * len(labels)
         entries = zip(*(column.tolist() for column in columns), shared, strict=True)
@@ -209,7 +210,7 @@ def explain(searcher: Searcher, query: Any, request: Request, choice: Choice) ->
         reason=reason,
         bucket_count=len(traced.steps),
         buckets_read=int(traced.steps["read"].sum()),
-        buckets=_buckets(searcher, engine.segments, traced.steps, hits, true_hits),
+        buckets=_listed_buckets(searcher, buckets, traced.steps, hits, true_hits),
         rounds=[Round(*own) for own in traced.rounds],
         hits=hits,
         true_hits=true_hits,
@@ -225,8 +226,8 @@ def _paired(true_scores: Array, scores: Array) -> list[bool]:
     return paired
 
 
-def _buckets(
-    searcher: Searcher, segments: Any, steps: Array, hits: list[Hit], true_hits: list[Hit]
+def _listed_buckets(
+    searcher: Searcher, source: Buckets, steps: Array, hits: list[Hit], true_hits: list[Hit]
 ) -> list[Bucket]:
     found, true = (
         np.bincount(np.array([hit.position - 1 for hit in own], int), minlength=len(steps))
@@ -234,10 +235,10 @@ def _buckets(
     )
     before, buckets = np.cumsum(steps["items"]) - steps["items"], []
     shown = steps["read"] | (found > 0) | (true > 0)
-    for place, segment in enumerate(segments):
+    for place, segment in enumerate(source.segments):
         own = np.flatnonzero(shown & (steps["place"] == place))
         number = searcher.snapshot.segments.index(segment)
-        keys = bucket_keys(searcher.coding, segment, steps["bucket"][own])
+        keys = source.keys(place, steps["bucket"][own])
         columns = steps["estimate"], steps["items"], before, steps["read"], found, true
         rest = zip(*(column[own].tolist() for column in columns), strict=True)
         for at, key, values in zip(own.tolist(), keys, rest, strict=True):

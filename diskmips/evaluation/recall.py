@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from diskmips.arguments import thread_count, whole_number
 from diskmips.errors import InputError
 from diskmips.evaluation.report import Report, Table, new_figure, queries_used
 from diskmips.evaluation.truth import recalls, sample_filtered
@@ -18,7 +19,7 @@ from diskmips.query.exclusions import IdLists
 from diskmips.query.filters import Choice
 from diskmips.query.hits import Hits
 from diskmips.query.own_conditions import is_listed
-from diskmips.query.request import DEFAULT_RECALL, check_request, thread_count, whole_number
+from diskmips.query.request import DEFAULT_RECALL, check_request
 from diskmips.query.searcher import Searcher
 
 TARGETS = tuple(sorted({0.8, 0.9, DEFAULT_RECALL, 0.99}))

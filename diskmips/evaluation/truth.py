@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import join_ids
 from diskmips.items.sampling import even_sample
-from diskmips.kernels.interface import Array
 from diskmips.query.exclusions import IdLists
 from diskmips.query.filters import Choice
 from diskmips.query.hits import Hits

@@ -29,7 +29,7 @@ def select_kernel(name: str | None = None) -> Kernel:
         _warn_of_slow_path()
     if (name or available[0]) != "numpy":
         return NativeKernel(name or available[0])
-    from diskmips.kernels.twin_encode import NumpyKernel
+    from diskmips.kernels.twin.kernel import NumpyKernel
 
     return NumpyKernel()
 

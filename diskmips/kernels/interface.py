@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from diskmips.items.arrays import Array
 
 BLOCK = 16
 BOUND_ROWS = 256
@@ -20,6 +19,9 @@ ROTATION_ROUNDS = 3
 SKETCH_ERROR = 0.32
 # The step of a sketch's 16 levels, in standard deviations of the residual.
 SKETCH_STEP = 0.335
+# The same for an outline, and an outline's factor over its sketch's.
+OUTLINE_ERROR, OUTLINE_FACTOR = 0.605, 3.7
+WIDEST_OUTLINES = 8192
 DIRECTORY = np.dtype([("offset", "<u8"), ("count", "<u4"), ("first_row", "<u4")])
 
 # The columns of Found.stats.
@@ -84,8 +86,8 @@ class SegmentArrays:
     vectors: Array
     ordinals: Array
     norm_bounds: Array
-    values: Array
-    directory: Array
+    values: Array = field(default_factory=lambda: np.empty(0, np.uint8))
+    directory: Array = field(default_factory=lambda: np.empty(0, DIRECTORY))
     ids: Array | None = None
     first_label: int = 0
     live: Array | None = None
@@ -95,6 +97,8 @@ class SegmentArrays:
     statistics: Array | None = None
     """(3, buckets): the centroid's step, the bucket's spread, the centroid's length."""
     centre: Array | None = None
+    guests: Array | None = None
+    """How many guests each bucket has. None unless the buckets hold outlines."""
     scale: float = 1.0
     optimism: float = 0.0
 
@@ -129,6 +133,10 @@ class Plan(NamedTuple):
     """How many of its best items a query watches when it is judged alone; at least k."""
     limit: float = np.inf
     """A query that needs more items is left unsettled. So is a hashed one with negative scores."""
+    outline_slack: float = 3.0
+    """How many standard errors below the k-th best an outline may be and have its sketch read."""
+    head: int = 1 << 62
+    """So many items under each budget are scanned by their sketches, and the rest by outlines."""
 
 
 class Exclusions(NamedTuple):
@@ -232,17 +240,29 @@ class Kernel(Protocol):
         """Add weights[i] * levels[i] to sums[labels[i]]."""
 
     def encode(
-        self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
+        self,
+        frame: Frame,
+        vectors: Array,
+        rows: Array,
+        starts: Array,
+        threads: int,
+        centroids: tuple[Array, Array] | None = None,
     ) -> Sketches:
-        """Centroids and sketch blocks, where bucket b is rows[starts[b] : starts[b + 1]]."""
+        """Centroids and sketch blocks, where bucket b is rows[starts[b] : starts[b + 1]].
+
+        A bucket's centroid is its mean, unless `centroids` gives the levels and the steps.
+        """
 
 
-def blank_sketches(starts: Array, width: int) -> Sketches:
+def blank_sketches(starts: Array, width: int, centroids: tuple[Array, Array] | None) -> Sketches:
     first_blocks = np.concatenate([[0], np.cumsum(blocks_for(np.diff(starts)))])
     buckets = len(starts) - 1
-    return Sketches(
+    sketches = Sketches(
         np.empty((first_blocks[-1], block_bytes(width)), np.uint8),
         first_blocks,
         np.empty((buckets, width), np.int8),
         np.empty((buckets, 3), np.float32),
     )
+    if centroids:
+        sketches.centroids[:], sketches.statistics[:, 0] = centroids
+    return sketches

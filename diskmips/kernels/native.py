@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.kernels.interface import (
     STATS,
-    Array,
     Exclusions,
     Found,
     Frame,
@@ -124,11 +124,26 @@ class NativeKernel:
         _native.accumulate(self.name, levels.shape[1], levels, weights, labels, sums)
 
     def encode(
-        self, frame: Frame, vectors: Array, rows: Array, starts: Array, threads: int
+        self,
+        frame: Frame,
+        vectors: Array,
+        rows: Array,
+        starts: Array,
+        threads: int,
+        centroids: tuple[Array, Array] | None = None,
     ) -> Sketches:
-        sketches = blank_sketches(starts, width_of(dim_of(vectors)))
+        sketches = blank_sketches(starts, width_of(dim_of(vectors)), centroids)
         blocks, first_blocks, *summaries = sketches
         _native.encode(
-            self.name, frame, vectors, rows, starts, first_blocks, threads, blocks, *summaries
+            self.name,
+            frame,
+            vectors,
+            rows,
+            starts,
+            first_blocks,
+            threads,
+            bool(centroids),
+            blocks,
+            *summaries,
         )
         return sketches

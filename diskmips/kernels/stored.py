@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 
 _STEP_BITS = 16
 _STEP_LIMITS = 2.0**-149, 2.0**121 * 1.0078

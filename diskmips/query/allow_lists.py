@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diskmips.kernels.interface import COUNT, Array, Exclusions, Found, empty_found
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import COUNT, Exclusions, Found, empty_found
 from diskmips.kernels.stored import as_floats
 from diskmips.query.found import WORK
 from diskmips.query.labels import Labels

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.query.condition_tree import (
     ORDERINGS,
     AllOf,

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.hints import warn
 from diskmips.items.ids import as_ids, as_list, is_one_id, join_ids, spells_integer
 from diskmips.items.packed_lists import PackedLists
 from diskmips.items.vectors import plain_array
-from diskmips.kernels.interface import Array, Exclusions
+from diskmips.kernels.interface import Exclusions
 
 _NOUNS = {"exclude": "exclusions", "allow": "allowed ids"}
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diskmips.errors import InputError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids
-from diskmips.kernels.interface import Array, Exclusions, Found
+from diskmips.kernels.interface import Exclusions, Found
 from diskmips.query.allow_lists import AllowLists
 from diskmips.query.exclusions import IdLists
 from diskmips.query.found import Parts, is_hit, kept_hits

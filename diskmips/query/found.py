@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array, Found, empty_found
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Found, empty_found
 
 SLOTS_AT_ONCE = 1 << 20
 WORK = slice(PROBED, RERANKED + 1)

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diskmips.arguments import whole_number
 from diskmips.errors import InputTypeError
-from diskmips.kernels.interface import COUNT, Array, Exclusions, Found, empty_found
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import COUNT, Exclusions, Found, empty_found
 from diskmips.query.condition_checks import field_named, types_of
 from diskmips.query.found import (
     SLOTS_AT_ONCE,
@@ -24,7 +26,7 @@ from diskmips.query.found import (
     resized,
 )
 from diskmips.query.labels import Labels
-from diskmips.query.request import Request, whole_number
+from diskmips.query.request import Request
 from diskmips.query.scope import Scope
 from diskmips.query.value_rows import MISSING_KEY, OTHER_KEY, ValueRows, keys_of
 from diskmips.storage.metadata_values import Kind

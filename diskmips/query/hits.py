@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputTypeError, NoSuchQueryError, import_extra
-from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Array
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import COUNT, PROBED, RERANKED
 
 
 class Hits:

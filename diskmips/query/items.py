@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, UnknownIdError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids
 from diskmips.items.ids import as_ids, as_list
-from diskmips.kernels.interface import Array
 from diskmips.query.condition_tree import AllOf, Condition, foregone
 from diskmips.query.conditions import parse_where
 from diskmips.query.selection import matching_items

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids
-from diskmips.kernels.interface import Array
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Located, Snapshot
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError, InputTypeError
+from diskmips.items.arrays import Array
 from diskmips.items.hints import warn
-from diskmips.kernels.interface import Array
 from diskmips.query.condition_checks import field_named, holds_lists, types_of
 from diskmips.query.condition_tree import AnyOf, Clause
 from diskmips.query.conditions import parse_where

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.items.bits import bit_counts
-from diskmips.kernels.interface import UNSETTLED, Array, Exclusions, Found, Plan, empty_found
+from diskmips.kernels.interface import UNSETTLED, Exclusions, Found, Plan, empty_found
 from diskmips.query.curve import TARGETS, Curve
-from diskmips.query.engine import Coding, Engine
 from diskmips.query.request import Request
+from diskmips.schemes.buckets import Shortcut
+from diskmips.schemes.scheme import Coding
 from diskmips.storage.segment import Segment
-
-Shortcut = Callable[[Array], tuple[Array, Array, Array]]
 
 EXACT = Plan()
 # With `probe` the user sets the effort, so the shortlist should lose next to nothing.
@@ -24,8 +24,9 @@ _PROBE_SLACK = 2.5
 # A query that is judged alone watches at least so many of its best items, and so many that this
 # share of one of them may be missed.
 _FEWEST_WITNESSES, _MISSED_WITNESSES = 20, 0.3
-# Costs, in items of an exact scan. A hashed item is read out of order, and for one query.
-_SKETCH_COST, _HASHED_COST, _HIT_COST, _HASH_RANKING_COST = 0.25, 1.5, 20, 0.02
+# The chance that an outline hides a hit which only just is one, as a share of the allowed misses.
+# Most hits have a lead, or are met while the bar is low, so the loss is a small part of that.
+_OUTLINE_RISK = 0.4
 _KEPT_PLANS = 256
 
 
@@ -39,21 +40,21 @@ class Planner:
         selection: Sequence[Array | None],
         first_labels: Sequence[int],
     ) -> None:
-        self._hashed = coding.hasher is not None
-        parts = [
-            (segment.record.count if live is None else int(bit_counts(live).sum()), segment,
-             replace(segment.arrays, live=live, ids=segment.ids.integers, first_label=first_label))
-            for segment, live, first_label in zip(segments, selection, first_labels, strict=True)
-        ]  # fmt: skip
+        parts = []
+        for segment, live, first_label in zip(segments, selection, first_labels, strict=True):
+            count = segment.record.count if live is None else int(bit_counts(live).sum())
+            arrays, ids = coding.scheme.arrays(segment), segment.ids.integers
+            parts.append(
+                (count, segment, replace(arrays, live=live, ids=ids, first_label=first_label))
+            )
         # The largest goes first: its best bucket sets the bar for all the others.
         parts = sorted((part for part in parts if part[0]), key=lambda part: -part[0])
         self._live = [live for live, _, _ in parts]
         self._records = [segment.record for _, segment, _ in parts]
         self.qualifying = sum(self._live)
-        self._buckets = sum(len(arrays.directory) for _, _, arrays in parts)
         self._plans: dict[tuple[int, float | None, int | None], Plan] = {}
         if parts:
-            self.engine = Engine(coding, [part[1] for part in parts], [part[2] for part in parts])
+            self.buckets = coding.buckets([part[1] for part in parts], [part[2] for part in parts])
 
     def plan(self, k: int, recall: float | None, probe: int | None) -> Plan:
         plan = self._plans.get((k, recall, probe))
@@ -69,7 +70,7 @@ class Planner:
             return EXACT if budget >= self.qualifying else Plan(np.array([budget]), _PROBE_SLACK)
         if recall is None or recall > TARGETS[-1] or not any(r.curve for r in self._records):
             return EXACT
-        limit = self._break_even(k)
+        limit = self.buckets.break_even(k, self.qualifying)
         if limit <= k:
             return EXACT
         # Each segment starts from what its own top k takes, and is judged by its own hits, so the
@@ -88,32 +89,22 @@ class Planner:
         start = int(np.minimum(budgets, self._live).sum())
         if start >= limit:
             return EXACT
-        if self._hashed:
-            # The paper's ŝ compares across segments, so they are walked in one order.
-            budgets, slopes = [start], [min(slopes)]
-            # By the time that a walk has come so far, the rest of it costs no more than a scan.
-            limit = math.inf
         wanted = max(_FEWEST_WITNESSES, round(_MISSED_WITNESSES / (1 - recall)))
         witnesses = max(k, min(wanted, self.qualifying))
-        return Plan(np.array(budgets), slack, recall, np.minimum(slopes, 8.0), witnesses, limit)
-
-    def _break_even(self, k: int) -> float:
-        """The probe that costs as much as an exact scan of the qualifying items."""
-        if self._hashed:
-            return (self.qualifying - _HASH_RANKING_COST * self._buckets) / _HASHED_COST
-        # A bucket is scanned whole, however few of its items qualify.
-        share = self.qualifying / sum(record.count for record in self._records)
-        return ((self.qualifying - _HIT_COST * k) / _SKETCH_COST - self._buckets) * share
+        outline_slack = max(1.0, -NormalDist().inv_cdf(_OUTLINE_RISK * (1 - recall)))
+        steep = np.minimum(slopes, 8.0)
+        plan = Plan(np.array(budgets), slack, recall, steep, witnesses, limit, outline_slack)
+        return self.buckets.adapted(plan, start)
 
     def shortcut(self, request: Request) -> Shortcut | None:
         """`search` for a lone query with no threshold and no exclusions, with less overhead."""
         k, recall, probe, min_score, threads = request
-        if min_score != -math.inf or self._hashed or not k or k > self.qualifying:
+        if min_score != -math.inf or not k or k > self.qualifying:
             return None
         plan = self.plan(k, recall, probe)
         if plan.limit < self.qualifying:
             return None
-        return functools.partial(self.engine.view.search_one, k, plan, threads)
+        return self.buckets.shortcut(k, plan, threads)
 
     def search(
         self, queries: Array, k: int, request: Request, exclusions: Exclusions | None = None
@@ -123,10 +114,10 @@ class Planner:
             return empty_found(len(queries), 0)
         _, recall, probe, min_score, threads = request
         plan = self.plan(k, recall, probe)
-        found = self.engine.search(queries, k, plan, threads, min_score, exclusions)
+        found = self.buckets.search(queries, k, plan, threads, min_score, exclusions)
         if len(rest := np.flatnonzero(found.stats[:, UNSETTLED])):
             own = exclusions and exclusions.of_queries(rest)
             found.take_up(
-                rest, self.engine.search(queries[rest], k, EXACT, threads, min_score, own)
+                rest, self.buckets.search(queries[rest], k, EXACT, threads, min_score, own)
             )
         return found

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
 import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from diskmips.arguments import real_number, thread_count, whole_number
 from diskmips.errors import InputError, InputTypeError
-from diskmips.query.cores import usable_cores
 
 DEFAULT_RECALL = 0.95
-_MOST_THREADS = 1024
 
 
 class Request(NamedTuple):
@@ -25,31 +23,6 @@ class Request(NamedTuple):
     probe: int | None
     min_score: float
     threads: int
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise InputError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
-
-
-def _number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"{name} must be a number, not {value!r}.")
-    if value != value:
-        raise InputError(f"{name} must be a number, not NaN.")
-    try:
-        return float(value)
-    except OverflowError:
-        raise InputError(f"{name} is too large for a float.") from None
-
-
-def thread_count(threads: Any) -> int:
-    if threads is not None:
-        return min(whole_number("threads", threads), _MOST_THREADS)
-    return usable_cores()
 
 
 def check_request(
@@ -70,14 +43,14 @@ def _checked(k: Any, recall: Any, probe: Any, exact: Any, min_score: Any, thread
         raise InputError("Give one of recall, probe and exact at most.")
     if k is None and min_score is None:
         raise InputError("Without k there is no end to the hits. Give k, min_score, or both.")
-    if recall is not None and not 0 < _number("recall", recall) <= 1:
+    if recall is not None and not 0 < real_number("recall", recall) <= 1:
         raise InputError(f"recall must be above 0 and at most 1, such as 0.95, not {recall}.")
     by_recall = probe is None and not exact
     return Request(
         None if k is None else whole_number("k", k),
         float(recall or DEFAULT_RECALL) if by_recall else None,
         None if probe is None else whole_number("probe", probe),
-        -math.inf if min_score is None else _number("min_score", min_score),
+        -math.inf if min_score is None else real_number("min_score", min_score),
         thread_count(threads),
     )
 

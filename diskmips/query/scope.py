@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from diskmips.kernels.interface import Array, Exclusions, Found, Plan
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import Exclusions, Found, Plan
 from diskmips.kernels.stored import row_bytes
 from diskmips.query.condition_tree import Comparison, Condition
 from diskmips.query.curve import TARGETS
-from diskmips.query.engine import Coding
 from diskmips.query.found import SLOTS_AT_ONCE
 from diskmips.query.labels import Labels
 from diskmips.query.packed_scan import PackedScan
@@ -22,6 +22,7 @@ from diskmips.query.request import Request
 from diskmips.query.selection import Selection, select_rows
 from diskmips.query.thresholds import matches
 from diskmips.query.value_rows import ValueRows, keys_equal_to
+from diskmips.schemes.scheme import Coding
 from diskmips.storage.metadata_fields import Field
 from diskmips.storage.metadata_values import Kind
 from diskmips.storage.snapshot import Snapshot
@@ -53,10 +54,11 @@ class _Maker:
     def planner(self, selection: Selection) -> Planner:
         return Planner(self._coding, self._segments, selection, self._firsts)
 
-    def suits_packing(self, qualifying: int, plan: Plan) -> bool:
+    def suits_packing(self, planner: Planner, plan: Plan) -> bool:
         """Whether sketching only the qualifying items reads less than the plan would."""
+        qualifying = planner.qualifying
         size = qualifying * self._row_bytes
-        if self._coding.signs is None or qualifying > _PACKED_SHARE * self._stored:
+        if not planner.buckets.can_pack or qualifying > _PACKED_SHARE * self._stored:
             return False
         planned = (
             self._stored if plan.budgets is None else plan.budgets.sum() * self._stored / qualifying
@@ -73,7 +75,7 @@ class _Maker:
             taken = sum(copy.size for copy in self._copies)
             if taken + planner.qualifying * self._row_bytes > _PACKED_BYTES:
                 return None
-            self._copies.add(copy := PackedScan(self._coding, planner.engine, threads))
+            self._copies.add(copy := PackedScan(planner.buckets, threads))
             return copy
         finally:
             self._lock.release()
@@ -107,7 +109,7 @@ class Scope:
         if not (self._lasting and k and request.recall and request.recall <= TARGETS[-1]):
             return False
         plan = self.planner.plan(k, request.recall, None)
-        return self._maker.suits_packing(self.qualifying, plan)
+        return self._maker.suits_packing(self.planner, plan)
 
     def search(
         self, queries: Array, k: int, request: Request, exclusions: Exclusions | None

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import InputError
+from diskmips.items.arrays import Array, directions_of
 from diskmips.items.batch import Ids, Source
 from diskmips.items.vectors import as_vectors
-from diskmips.kernels.interface import COUNT, Array, Found, Kernel, KernelFault
+from diskmips.kernels.interface import COUNT, Found, Kernel, KernelFault
 from diskmips.kernels.stored import self_product_error
-from diskmips.query.engine import Coding
 from diskmips.query.filters import Choice, Filters, Queries
 from diskmips.query.found import SLOTS_AT_ONCE, resized
 from diskmips.query.hits import Hits
 from diskmips.query.own_conditions import match_columns
-from diskmips.query.planner import Shortcut
 from diskmips.query.request import Request
 from diskmips.query.scope import Scopes
 from diskmips.query.similar import item_queries
-from diskmips.schemes.ranges import directions_of
+from diskmips.schemes.buckets import Shortcut
+from diskmips.schemes.scheme import Coding
 from diskmips.storage.snapshot import Snapshot
 
 _FLOAT32 = np.dtype(np.float32)
@@ -39,7 +39,6 @@ class Searcher:
         self._dim, self._ids_of = manifest.dim, self.scopes.labels.ids
         self._cosine = manifest.metric == "cosine"
         self._cosine_rounding = self_product_error(manifest.dtype)
-        self._takes_raw = not self._cosine and self.coding.hasher is None
         self._shortcuts: dict[Request, Shortcut | None] = {}
 
     def search(
@@ -147,7 +146,7 @@ class Searcher:
     def checked(self, queries: Any) -> Array:
         """The queries as float32: (dim,) if a lone vector was given, else (n, dim)."""
         # The kernel finds a NaN itself, and faster.
-        if self._takes_raw and type(queries) is np.ndarray and queries.dtype is _FLOAT32:
+        if not self._cosine and type(queries) is np.ndarray and queries.dtype is _FLOAT32:
             shape, flags = queries.shape, queries.flags
             if (
                 1 <= len(shape) <= 2

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids
-from diskmips.kernels.interface import Array
 from diskmips.query.comparing import Judge, judge_of
 from diskmips.query.condition_tree import AllOf, Condition
 from diskmips.storage.deletions import blank_bitmap, set_bits

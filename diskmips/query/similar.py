@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids
-from diskmips.kernels.interface import Array
 from diskmips.query.condition_checks import field_named
 from diskmips.query.filters import Queries
 from diskmips.query.labels import Labels

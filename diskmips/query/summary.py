@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from diskmips.query.curve import Curve
+from diskmips.schemes import make_scheme
+from diskmips.schemes.scheme import Scheme
 from diskmips.storage.manifest import FORMAT_VERSION, MANIFEST, encode_manifest
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
@@ -39,7 +41,7 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
             next((part for start, part in _PARTS.items() if name.startswith(start)), "planner")
         ] += size
     deleted = sum(record.deleted for record in manifest.segments)
-    queries = snapshot.real_queries
+    queries, scheme = snapshot.real_queries, make_scheme(**manifest.scheme)
     return {
         "path": str(snapshot.root),
         "format_version": FORMAT_VERSION,
@@ -64,7 +66,7 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
             for k in _SHOWN_KS
             for recall in _SHOWN_RECALLS
         ],
-        "segment_details": [_details(segment) for segment in snapshot.segments],
+        "segment_details": [_details(segment, scheme) for segment in snapshot.segments],
     }
 
 
@@ -77,8 +79,9 @@ def _probe(snapshot: Snapshot, k: int, recall: float) -> int:
     )
 
 
-def _details(segment: Segment) -> dict[str, Any]:
+def _details(segment: Segment, scheme: Scheme) -> dict[str, Any]:
     record, sizes = segment.record, segment.arrays.directory["count"]
+    guests = scheme.arrays(segment).guests
     # A hashed segment can have as many buckets as items.
     some = np.sort(sizes[:: len(sizes) // 1_000_000 + 1])
     return {
@@ -86,6 +89,8 @@ def _details(segment: Segment) -> dict[str, Any]:
         "count": record.live,
         "deleted": record.deleted,
         "optimism": record.optimism,
+        "outlines": guests is not None,
+        "guests": 0 if guests is None else int(guests.sum()),
         "ranges": [
             {"range": number, **norm_range._asdict()}
             for number, norm_range in enumerate(record.ranges)

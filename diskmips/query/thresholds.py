@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from diskmips.kernels.interface import COUNT, Array, Exclusions, Found
+from diskmips.items.arrays import Array
+from diskmips.kernels.interface import COUNT, Exclusions, Found
 from diskmips.query.found import WORK, Parts, of_queries
 from diskmips.query.request import Request
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.query.comparing import ValueSet, equal_cells
 from diskmips.query.condition_tree import Operand
 from diskmips.query.selection import Selection

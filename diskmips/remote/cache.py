@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import xxhash
 
+from diskmips.arguments import parse_size
 from diskmips.errors import IndexLockedError, InputError, StorageError
 from diskmips.progress import stage
 from diskmips.remote.download import Download, fetched
@@ -28,7 +29,6 @@ from diskmips.remote.store import Store
 from diskmips.storage import disk
 from diskmips.storage.lock import writer_lock
 from diskmips.storage.manifest import FileRecord
-from diskmips.write.settings import parse_size
 
 Files = list[tuple[Path, FileRecord]]
 

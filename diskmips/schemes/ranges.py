@@ -6,18 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
-
-
-def norms_of(vectors: Array) -> Array:
-    """In float64, where no float32 row overflows or vanishes."""
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
-
-
-def directions_of(vectors: Array) -> Array:
-    """Unit float32 rows. A zero row stays zero."""
-    norms = norms_of(vectors)
-    return (vectors / np.where(norms > 0, norms, 1)[:, None]).astype(np.float32)
+from diskmips.items.arrays import Array
 
 
 def geometric_ranges(norms: Array, largest: float, ratio: float, count: int) -> Array:

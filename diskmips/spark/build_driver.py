@@ -13,19 +13,20 @@ from typing import Any
 
 from pyspark.sql import DataFrame, functions
 
+from diskmips.arguments import whole_number
 from diskmips.errors import DiskMipsError, IndexExistsError, InputError
 from diskmips.formats.sources import open_source
-from diskmips.index import Index, PathLike, checked_choices, index_root
+from diskmips.index import Index, PathLike, index_root
 from diskmips.items.vectors import check_shape
 from diskmips.kernels.stored import row_bytes
 from diskmips.limits import MAX_METADATA_COLUMNS
-from diskmips.query.request import whole_number
 from diskmips.remote.publication import DEFAULT_GRACE
 from diskmips.remote.published import Published
 from diskmips.remote.publishing import publishing
 from diskmips.remote.stores import store_at
 from diskmips.remote.urls import StorageOptions, Url, is_url
-from diskmips.schemes.options import Scheme
+from diskmips.schemes.scheme import Scheme
+from diskmips.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 from diskmips.spark import columns, session
 from diskmips.spark.build_task import OUTCOME_SCHEMA, BuildTask
 from diskmips.spark.columns import ID, ORIGIN
@@ -38,7 +39,7 @@ from diskmips.storage.segment import Segment
 from diskmips.write import operations, space
 from diskmips.write.calibration import MOST_QUERIES
 from diskmips.write.draft import Draft
-from diskmips.write.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
+from diskmips.write.operations import checked_choices
 
 # Every segment adds to each query's probe, so segments are as large as one task can comfortably
 # write, retry, and later keep in its machine's cache.

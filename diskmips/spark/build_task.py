@@ -22,6 +22,7 @@ from diskmips.formats.tables.arrow import plain_values
 from diskmips.formats.tables.values import column_metadata
 from diskmips.items.batch import Batch, Source
 from diskmips.items.ids import as_list, checked_ids
+from diskmips.settings import Settings
 from diskmips.spark.columns import ID, ORIGIN, checked_batch
 from diskmips.spark.executor import is_out_of_address_space, out_of_address_space, task_cores
 from diskmips.spark.session import binary_row
@@ -32,7 +33,6 @@ from diskmips.storage.snapshot import Snapshot
 from diskmips.storage.transaction import Transaction
 from diskmips.write.draft import Draft
 from diskmips.write.id_lookup import show_id
-from diskmips.write.settings import Settings
 
 OUTCOME_SCHEMA = "outcome binary"
 # Another attempt would meet these again.

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from pyspark.sql import Column, DataFrame, Window, functions, types
 
+from diskmips.arguments import parse_size, whole_number
 from diskmips.errors import InputError, InputTypeError
 from diskmips.index import PathLike, index_root
 from diskmips.items.batch import Ids, IdType
@@ -18,7 +19,7 @@ from diskmips.query.condition_tree import AllOf
 from diskmips.query.conditions import Where, parse_where
 from diskmips.query.filters import Choice
 from diskmips.query.own_conditions import match_columns
-from diskmips.query.request import check_request, whole_number
+from diskmips.query.request import check_request
 from diskmips.remote.published import Published
 from diskmips.remote.urls import StorageOptions, Url, is_url
 from diskmips.spark import columns, index_columns, plans, session
@@ -28,7 +29,6 @@ from diskmips.spark.search_task import ALLOW, EXCLUDE, FINGERPRINT, GROUP, MATCH
 from diskmips.storage.columns import Columns
 from diskmips.storage.manifest import Manifest, encode_manifest
 from diskmips.storage.snapshot import Snapshot
-from diskmips.write.settings import parse_size
 
 
 def search(

@@ -10,7 +10,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from diskmips.write.settings import parse_size
+from diskmips.arguments import parse_size
 
 Value = TypeVar("Value", covariant=True)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DamagedIndexError
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage import disk
 from diskmips.storage.mapping import map_read_only
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage.arrays import HEADER_BYTES, ArrayWriter, MappedFile, damaged
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import lmdb
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage.arrays import MappedFile
 from diskmips.storage.disk import Flusher
 

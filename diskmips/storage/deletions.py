@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage.arrays import MappedFile, damaged, save_array
 
 

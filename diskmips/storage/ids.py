@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Ids, IdType
-from diskmips.kernels.interface import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import ArrayWriter, MappedFile, damaged
 from diskmips.storage.blobs import Blobs, BlobWriter

@@ -68,6 +68,8 @@ class SegmentRecord:
     deletions: FileRecord | None = None
     updates: list[UpdateRecord] = field(default_factory=list)
     """Oldest first. A later one wins."""
+    written_in: int = FORMAT_VERSION
+    """The format version of its sealed files."""
 
     @property
     def live(self) -> int:
@@ -226,8 +228,9 @@ def _past_field(fields: Any) -> tuple[str, str, bool, list[str]]:
     return column, path, in_list, types
 
 
-def _segment(fields: dict[str, Any]) -> SegmentRecord:
-    record = SegmentRecord(**fields)
+def _segment(fields: dict[str, Any], version: int) -> SegmentRecord:
+    record = SegmentRecord(**{"written_in": version, **fields})
+    _require(_whole(record.written_in, 1, version))
     _require(_plain_name(record.name) and _whole(record.count, 1, _MOST_ROWS))
     _require(_whole(record.deleted, 0, record.count))
     _require((record.deletions is None) == (record.deleted == 0))
@@ -257,8 +260,7 @@ def _from_fields(fields: dict[str, Any], version: int) -> Manifest:
     _require(
         isinstance(scheme, dict) and all(isinstance(x, str) for x in [*scheme, scheme["name"]])
     )
-    _require(scheme["name"] == "learned" or _whole(scheme["tables"], 1))
-    segments = [_segment(segment) for segment in fields["segments"]]
+    segments = [_segment(segment, version) for segment in fields["segments"]]
     _require(manifest.id_type in ("int", "str") or (manifest.id_type is None and not segments))
     _require(manifest.id_type == "int" or all(record.first_id is None for record in segments))
     return dataclasses.replace(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage.arrays import HEADER_BYTES, MappedFile, damaged
 from diskmips.storage.blobs import Blobs
 from diskmips.storage.metadata_fields import (

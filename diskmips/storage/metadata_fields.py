@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import HEADER_BYTES, ArrayWriter, MappedFile, damaged, save_array
 from diskmips.storage.metadata_values import Cells, cells_of, type_names

@@ -13,7 +13,7 @@ import msgpack
 import numpy as np
 import xxhash
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.limits import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
 
 

@@ -10,16 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Batch
 from diskmips.kernels.interface import (
-    BLOCK,
     BOUND_ROWS,
     DIRECTORY,
-    Array,
     Problem,
     SegmentArrays,
-    blocks_for,
-    width_of,
 )
 from diskmips.kernels.stored import as_floats, dim_of, row_layout
 from diskmips.storage.arrays import HEADER_BYTES, MappedFile, damaged
@@ -30,7 +27,14 @@ from diskmips.storage.manifest import SEGMENTS, Manifest, SegmentRecord
 from diskmips.storage.metadata import Layer, Metadata
 
 # What a query reads from end to end. Everything else is read at scattered places.
-_READ_WHOLE = ("directory.npy", "centroids.npy", "statistics.npy", "codes.npy", "order.npy")
+_READ_WHOLE = (
+    "directory.npy",
+    "centroids.npy",
+    "statistics.npy",
+    "guests.npy",
+    "codes.npy",
+    "order.npy",
+)
 _SUSPECTS = {
     Problem.DIRECTORY: "directory.npy",
     Problem.BUCKET: "buckets.lmdb",
@@ -70,15 +74,6 @@ class Segment:
             "norm_bounds": ("<f8", (-(-count // BOUND_ROWS),)),
             "directory": (DIRECTORY, (buckets,)),
         }
-        if manifest.scheme["name"] == "learned":
-            parts["centroids"] = np.uint8, (blocks_for(buckets), width_of(dim) // 4, BLOCK, 4)
-            parts["statistics"] = "<f4", (3, buckets)
-            parts["centre"] = "<f4", (dim,)
-        else:
-            groups = manifest.scheme["tables"] * len(self.record.ranges)
-            parts["group_starts"] = "<u8", (groups + 1,)
-            words = len(self.file("codes.npy").array("<u8", (-1,))) // buckets
-            parts["codes"] = "<u8", (buckets, max(words, 1))
         arrays: dict[str, Any] = {
             name: self.file(f"{name}.npy").array(*layout) for name, layout in parts.items()
         }
@@ -116,7 +111,7 @@ class Segment:
 
     @property
     def arrays(self) -> SegmentArrays:
-        """Unfiltered, with ordinals as labels."""
+        """Those that every scheme has. Unfiltered, with ordinals as labels."""
         return replace(self._arrays, optimism=self.record.optimism)
 
     def blame(self, problem: Problem) -> Exception:

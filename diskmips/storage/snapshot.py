@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from diskmips.errors import DiskMipsError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Batch, Ids
-from diskmips.kernels.interface import Array
 from diskmips.progress import stage
 from diskmips.storage import disk
 from diskmips.storage.arrays import MappedFile

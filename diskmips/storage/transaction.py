@@ -16,7 +16,7 @@ from diskmips.errors import (
     IndexNotFoundError,
     NewerFormatError,
 )
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
 from diskmips.storage import disk
 from diskmips.storage.arrays import save_array
 from diskmips.storage.checksums import seal_file

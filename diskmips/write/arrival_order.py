@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from diskmips.items.arrays import groups_of
 from diskmips.items.batch import Batch
 from diskmips.kernels.stored import as_floats, dim_of
+from diskmips.settings import Settings
 from diskmips.storage.segment import Segment
+from diskmips.storage.staging import TAG, WORKING_BYTES_A_ROW, Part
 from diskmips.storage.transaction import unique_name
-from diskmips.write.layout import groups_of
-from diskmips.write.settings import Settings
-from diskmips.write.staging import TAG, WORKING_BYTES_A_ROW, Part
 
 # Every piece that is read adds to every run, so more runs than this would mean tiny writes.
 _MOST_RUNS = 256

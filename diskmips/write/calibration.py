@@ -13,15 +13,15 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from diskmips.kernels.interface import Array
+from diskmips.items.arrays import Array
+from diskmips.limits import SCANNED_WHOLE
 from diskmips.progress import stage
 from diskmips.query.curve import KS, TARGETS, Curve
-from diskmips.query.engine import Coding, Engine
+from diskmips.schemes.scheme import Coding
+from diskmips.settings import Settings
 from diskmips.storage.manifest import SegmentRecord
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
-from diskmips.write.routing import Router
-from diskmips.write.settings import Settings
 from diskmips.write.true_hits import (
     ENOUGH_QUERIES,
     Sample,
@@ -31,8 +31,6 @@ from diskmips.write.true_hits import (
     find_truth,
 )
 
-# A segment this small is one bucket, and has no curve.
-SCANNED_WHOLE = 2048
 MOST_QUERIES = 4096
 # Recall varies less from query to query at a large k, and costs more to measure. So beyond this
 # k, a part of each sample stands for the whole.
@@ -57,34 +55,30 @@ def calibrate(
     if record.live <= SCANNED_WHOLE or not settings.calibrated:
         return record
     ks = [k for k in KS if k <= record.live // 20]
-    arrays = replace(segment.arrays, live=~segment.deletions.bitmap() if record.deleted else None)
+    live = ~segment.deletions.bitmap() if record.deleted else None
     samples = draw_samples(segment, snapshot, settings.memory)
-    engine = Engine(coding, [segment], [arrays])
+    buckets = coding.buckets([segment], [replace(coding.scheme.arrays(segment), live=live)])
     total = sum(len(sample.queries) + len(_deep_part(sample).queries) for sample in samples)
     with stage(settings.progress, "Calibrating", total, "queries") as advance:
 
         def truth_of(sample: Sample, depth: int) -> Truth:
-            return find_truth(engine, segment, sample, depth, settings, advance)
+            return find_truth(buckets, segment, sample, depth, settings, advance)
 
         shallow = [truth_of(sample, _SHALLOW_K) for sample in samples]
         shallow += [truth_of(blended(t.sample), _SHALLOW_K) for t in shallow if t.finds_copies]
         deep = [truth_of(_deep_part(truth.sample), ks[-1]) for truth in shallow]
 
-    router = None if coding.signs is None else Router(arrays, coding.signs, settings.batch_bytes)
-    if router:
-        held = _OPTIMISM_QUERIES
-        record = replace(
-            record, optimism=router.best_optimism([t.part(slice(held), 10) for t in shallow])
-        )
+    held = _OPTIMISM_QUERIES
+    parts = [truth.part(slice(held), 10) for truth in shallow]
+    optimism = buckets.best_optimism([(part.sample.queries, part.rows) for part in parts], settings)
+    if optimism is not None:
+        record = replace(record, optimism=optimism)
         # The queries that chose the optimism don't measure it, unless there are few.
         shallow = [t.part(slice(held, None)) if len(t.rows) >= 5 * held else t for t in shallow]
 
     def measure(truth: Truth, own_ks: list[int]) -> list[Array]:
-        if router:
-            positions = router.positions(truth.sample.queries, truth.rows, [record.optimism])[0]
-        else:
-            positions = engine.locate(truth.sample.queries, truth.rows, settings.threads)
-        errors = router.sketch_errors(truth.rows) if router else None
+        positions = buckets.locate(truth.sample.queries, truth.rows, record.optimism, settings)
+        errors = buckets.sketch_errors(truth.rows)
         return [_efforts(truth, positions, errors, k) for k in own_ks]
 
     split = ks.index(_SHALLOW_K) + 1

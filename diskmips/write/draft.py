@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DuplicateIdError, InputError
+from diskmips.items.arrays import Array, directions_of
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import as_list, type_of
-from diskmips.kernels.interface import Array
 from diskmips.limits import MAX_METADATA_COLUMNS
-from diskmips.schemes.ranges import directions_of
+from diskmips.settings import Settings
 from diskmips.storage import disk
 from diskmips.storage.checksums import check_contents, seal_file
 from diskmips.storage.ids import IdColumn
@@ -27,7 +27,6 @@ from diskmips.write import space
 from diskmips.write.arrival_order import items_by_arrival
 from diskmips.write.id_lookup import given_twice, show_id
 from diskmips.write.segment_writer import write_segments
-from diskmips.write.settings import Settings
 
 _LARGEST_ID = (1 << 63) - 1
 

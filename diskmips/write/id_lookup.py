@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from diskmips.errors import DuplicateIdError
+from diskmips.items.arrays import Array
 from diskmips.items.hints import hint
 from diskmips.items.ids import as_list
-from diskmips.kernels.interface import Array
 from diskmips.progress import stage
+from diskmips.settings import Settings
 from diskmips.storage.arrays import ArrayWriter
 from diskmips.storage.ids import LOOKUP, IdColumn, hash_ids, ordinal_mask
-from diskmips.write.settings import Settings
-from diskmips.write.sorting import sorted_stream
+from diskmips.storage.sorting import sorted_stream
 
 _brief = reprlib.Repr()
 _brief.maxstring = 200

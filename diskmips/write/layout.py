@@ -9,36 +9,19 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
-from diskmips.kernels.interface import BOUND_ROWS, Array
+from diskmips.items.arrays import Array, groups_of
+from diskmips.kernels.interface import BOUND_ROWS, SegmentArrays
 from diskmips.kernels.stored import row_layout
 from diskmips.progress import stage
+from diskmips.schemes.scheme import Layout
+from diskmips.settings import Settings
 from diskmips.storage.arrays import ArrayWriter, save_array
 from diskmips.storage.manifest import RangeRecord
-from diskmips.write.settings import Settings
-from diskmips.write.sorting import sorted_stream
-from diskmips.write.staging import Part, Rows, Staged
-
-
-class Layout(Protocol):
-    """A scheme's part in writing a segment."""
-
-    scale: float
-    cell_sizes: Array
-    """About how many rows each cell will get."""
-
-    def cells_of(self, rows: Rows) -> Array: ...
-
-    def arrange(self, cell: int, rows: Rows, members: Array) -> Array:
-        """The members of a cell, in their final order. Cells come in ascending order."""
-
-    def finish(self, vectors: Array, ordinals: Array) -> list[RangeRecord]:
-        """Write whatever is left, given the rows in their final order."""
-
-    def close(self) -> None: ...
+from diskmips.storage.sorting import sorted_stream
+from diskmips.storage.staging import Part, Rows, Staged
 
 
 def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) -> list[RangeRecord]:
@@ -60,23 +43,11 @@ def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) ->
                     advance(len(piece))
     vectors.finish()
     ordinals.finish()
-    save_array(folder / "norm_bounds.npy", np.maximum.accumulate(bounds[::-1])[::-1])
-    _write_inverse(folder / "rows.npy", ordinals.read(), staged, settings)
-    return layout.finish(vectors.read(), ordinals.read())
-
-
-def groups_of(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each label that occurs, in ascending order, with its places."""
-    order = stable_order(labels)
-    counts = np.bincount(labels)
-    ends = np.cumsum(counts)
-    for label in np.flatnonzero(counts).tolist():
-        yield label, order[ends[label] - counts[label] : ends[label]]
-
-
-def stable_order(labels: Array) -> Array:
-    # NumPy sorts 16-bit keys by radix, in linear time.
-    return np.argsort(labels.astype(np.uint16) if labels.max() < 1 << 16 else labels, kind="stable")
+    del rows, cells, parts  # The last part's disk space comes back with its map.
+    bounds = np.maximum.accumulate(bounds[::-1])[::-1].copy()
+    save_array(folder / "norm_bounds.npy", bounds)
+    inverse = _write_inverse(folder / "rows.npy", ordinals.read(), staged, settings)
+    return layout.finish(SegmentArrays(vectors.read(), ordinals.read(), bounds), inverse)
 
 
 def _pieces(rows: Rows, size: int) -> Iterator[Rows]:
@@ -110,7 +81,7 @@ def _in_parts(staged: Staged, layout: Layout, settings: Settings) -> Iterator[tu
     return ((rows, rows.tags["cell"]) for rows in (part.consume() for part in parts if len(part)))
 
 
-def _write_inverse(path: Path, ordinals: Array, staged: Staged, settings: Settings) -> None:
+def _write_inverse(path: Path, ordinals: Array, staged: Staged, settings: Settings) -> Array:
     def keys() -> Iterator[Array]:
         for start in range(0, len(ordinals), staged.piece_rows):
             piece = ordinals[start : start + staged.piece_rows].astype(np.uint64)
@@ -120,3 +91,4 @@ def _write_inverse(path: Path, ordinals: Array, staged: Staged, settings: Settin
     for piece in sorted_stream(keys(), staged.spill, settings.memory):
         rows.append(piece.astype(np.uint32))
     rows.finish()
+    return rows.read()

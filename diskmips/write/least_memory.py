@@ -6,7 +6,7 @@ Training and calibrating hold hundreds of whole vectors at once, so it grows wit
 from __future__ import annotations
 
 from diskmips.errors import InputError
-from diskmips.write.calibration import SCANNED_WHOLE
+from diskmips.limits import SCANNED_WHOLE
 
 # Measured peaks, for each dimension. A segment that is scanned whole is encoded as one bucket.
 _CALIBRATED_BYTES, _BYTES_AN_ITEM = 10_500, 2.1

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from diskmips.limits import SCANNED_WHOLE
 from diskmips.storage.manifest import SegmentRecord
-from diskmips.write.calibration import SCANNED_WHOLE
 from diskmips.write.segment_writer import SEGMENT_ITEMS
 from diskmips.write.space import live_bytes
 

@@ -5,26 +5,38 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from diskmips.arguments import whole_number
 from diskmips.errors import InputError
+from diskmips.items.arrays import Array, directions_of
 from diskmips.items.batch import Source
 from diskmips.items.sampling import even_sample
-from diskmips.kernels.interface import Array
-from diskmips.query.engine import Coding
-from diskmips.schemes.hashes import draw_projections
-from diskmips.schemes.learned import draw_signs
-from diskmips.schemes.options import HashScheme, Scheme
-from diskmips.schemes.ranges import directions_of
-from diskmips.storage.manifest import Manifest
+from diskmips.schemes import make_scheme
+from diskmips.schemes.scheme import Coding, Scheme
+from diskmips.settings import Settings
+from diskmips.storage.manifest import DTYPES, FORMAT_VERSION, METRICS, Manifest
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 from diskmips.storage.transaction import transaction
 from diskmips.write.calibration import MOST_QUERIES, calibrate
 from diskmips.write.draft import Draft
 from diskmips.write.merging import due_for_merging, is_compact
-from diskmips.write.settings import Settings
+
+
+def checked_choices(metric: Any, dtype: Any, scheme: Any, seed: Any) -> dict[str, Any]:
+    """What is fixed for the life of an index, as `creating` takes it."""
+    with contextlib.suppress(TypeError, ValueError):
+        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    for name, value, choices in (("metric", metric, METRICS), ("dtype", dtype, DTYPES)):
+        if value not in choices:
+            raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    seed = whole_number("seed", seed, least=0)
+    if seed >= 1 << 64:
+        raise InputError(f"seed must be below 2**64, not {seed}.")
+    return {"metric": metric, "dtype": dtype, "scheme": make_scheme(scheme), "seed": seed}
 
 
 @contextlib.contextmanager
@@ -41,11 +53,7 @@ def creating(
 ) -> Iterator[Draft]:
     """The draft of an empty index. An index that it replaces stays whole until the commit."""
     with transaction(root, settings.lock_timeout, create=True, overwrite=overwrite) as current:
-        rng = np.random.default_rng(seed)
-        if isinstance(scheme, HashScheme):
-            transform = draw_projections(scheme, dim, rng)
-        else:
-            transform = draw_signs(dim, rng)
+        transform = scheme.draw_transform(dim, np.random.default_rng(seed))
         record = current.save_array("transform", transform)
         manifest = Manifest(dim, metric, dtype, scheme.to_dict(), seed, record)
         yield Draft(current, Snapshot(root, manifest), settings)
@@ -70,7 +78,8 @@ def add(draft: Draft, source: Source, *, replacing: bool = False) -> list[Segmen
 
 def compact(draft: Draft) -> None:
     records = draft.snapshot.manifest.segments
-    if not is_compact(records) or any(record.updates for record in records):
+    outdated = any(record.updates or record.written_in < FORMAT_VERSION for record in records)
+    if outdated or not is_compact(records):
         draft.merge({record.name for record in records})
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from diskmips.items.batch import Batch
 from diskmips.progress import stage
-from diskmips.query.engine import Coding
+from diskmips.schemes.scheme import Coding, NewSegment
+from diskmips.settings import Settings
 from diskmips.storage import disk
 from diskmips.storage.arrays import MappedFile
 from diskmips.storage.checksums import seal_file
@@ -19,15 +19,12 @@ from diskmips.storage.ids import IdColumn
 from diskmips.storage.manifest import SEGMENTS, SegmentRecord
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
+from diskmips.storage.staging import Staged
 from diskmips.storage.transaction import SPILL, unique_name
 from diskmips.write.calibration import calibrate
-from diskmips.write.hashed_layout import HashedLayout
 from diskmips.write.id_lookup import write_lookup
-from diskmips.write.layout import Layout, lay_out
-from diskmips.write.learned_layout import LearnedLayout
+from diskmips.write.layout import lay_out
 from diskmips.write.least_memory import check_memory
-from diskmips.write.settings import Settings
-from diskmips.write.staging import Staged
 
 # A segment ends with the batch that reaches this, well before its 31-bit rows run out.
 SEGMENT_ITEMS = 1 << 30
@@ -84,18 +81,10 @@ def _write_segment(
         check_ids(ids)
 
     coding = Coding(snapshot, settings.kernel)
-    real_queries = snapshot.real_queries
-    layout: Layout
-    if coding.hasher:
-        layout = HashedLayout(folder, staged, coding.hasher, settings)
-    else:
-        assert coding.signs is not None
-        layout = LearnedLayout(folder, staged, coding.signs, real_queries, settings, rng)
-    with closing(layout):
-        record = replace(
-            record, ranges=lay_out(folder, staged, layout, settings), scale=layout.scale
-        )
-    del staged, layout
+    new = NewSegment(folder, staged, snapshot.real_queries, settings, rng)
+    layout = coding.scheme.layout(coding.transform, new)
+    record = replace(record, ranges=lay_out(folder, staged, layout, settings), scale=layout.scale)
+    del staged, new, layout
     disk.remove(spill)
 
     paths = sorted(folder.iterdir())

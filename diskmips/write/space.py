@@ -13,8 +13,8 @@ import numpy as np
 
 from diskmips.errors import StorageError
 from diskmips.items.batch import Batch
-from diskmips.kernels.interface import width_of
 from diskmips.kernels.stored import row_bytes
+from diskmips.schemes import make_scheme
 from diskmips.storage.manifest import Manifest, SegmentRecord
 from diskmips.storage.metadata_values import CELL, row_packer
 from diskmips.write.least_memory import is_enough
@@ -64,9 +64,11 @@ def live_bytes(record: SegmentRecord) -> int:
 
 def item_bytes(manifest: Manifest) -> int:
     """What an item takes without its id and its metadata."""
-    tables = manifest.scheme.get("tables")
-    buckets = 4 * tables if tables else width_of(manifest.dim) // 2 + 4
-    return _vector_bytes(manifest) + buckets + _ROW_ORDER_BYTES
+    return _vector_bytes(manifest) + _bucket_bytes(manifest) + _ROW_ORDER_BYTES
+
+
+def _bucket_bytes(manifest: Manifest) -> int:
+    return make_scheme(**manifest.scheme).bucket_bytes(manifest.dim)
 
 
 def _vector_bytes(manifest: Manifest) -> int:
@@ -74,7 +76,8 @@ def _vector_bytes(manifest: Manifest) -> int:
 
 
 def _spilled(manifest: Manifest, count: int, memory: int) -> int:
-    return min(count * _vector_bytes(manifest), memory)
+    """First a part of the vectors waits on disk, and then the contents of the buckets."""
+    return max(min(count * _vector_bytes(manifest), memory), count * _bucket_bytes(manifest))
 
 
 def _id_bytes(batch: Batch) -> float:

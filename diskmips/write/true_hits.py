@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diskmips.items.arrays import Array, directions_of
 from diskmips.items.bits import bit_counts
-from diskmips.kernels.interface import Array, Exclusions, Plan
+from diskmips.kernels.interface import Exclusions
 from diskmips.progress import Advance
-from diskmips.query.engine import Engine
-from diskmips.schemes.ranges import directions_of
+from diskmips.schemes.buckets import Buckets
+from diskmips.settings import Settings
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
-from diskmips.write.settings import Settings
 
 # With fewer real queries than this, item directions are measured too.
 ENOUGH_QUERIES = 250
 _ITEM_QUERIES, _BLENDED = 1500, 8
-_SURE_SLACK = 4.5
 _BYTES_A_THREAD = 64 << 20
 
 
@@ -106,25 +105,21 @@ def draw_samples(segment: Segment, snapshot: Snapshot, memory: int) -> list[Samp
 
 
 def find_truth(
-    engine: Engine,
+    buckets: Buckets,
     segment: Segment,
     sample: Sample,
     depth: int,
     settings: Settings,
     advance: Advance,
 ) -> Truth:
-    plan = Plan()
-    # Scanning every sketch is as good as exact with so wide a slack. It takes a quarter of the time
-    # and reads a seventh of the bytes, except in NumPy.
-    if segment.arrays.centroids is not None and settings.kernel.name != "numpy":
-        plan = Plan(np.array([segment.record.count + 1]), _SURE_SLACK)
+    plan = buckets.sure_plan()
     threads = min(settings.threads, max(2, settings.memory // _BYTES_A_THREAD))
     rows, scores = [], []
     # Each piece can be a pass over the vectors, so there are few.
     pieces = -(-len(sample.queries) // (400 * threads))
     for places in np.array_split(np.arange(len(sample.queries)), pieces):
         own = None if sample.own is None else Exclusions.one_each(sample.own[places])
-        found = engine.search(sample.queries[places], depth + 1, plan, threads, exclusions=own)
+        found = buckets.search(sample.queries[places], depth + 1, plan, threads, exclusions=own)
         ordinals = found.labels[:, :depth]
         rows.append(segment.rows_of(ordinals.ravel()).reshape(ordinals.shape))
         scores.append(found.scores)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from diskmips.errors import DuplicateIdError, InputError, UnknownIdError
+from diskmips.items.arrays import Array
 from diskmips.items.batch import Batch
 from diskmips.items.ids import as_ids, as_list
 from diskmips.items.vectors import Place
-from diskmips.kernels.interface import Array
 from diskmips.limits import MAX_METADATA_BYTES
 from diskmips.storage import disk
 from diskmips.storage.arrays import ArrayWriter

@@ -16,8 +16,10 @@ from diskmips.kernels.interface import (
     SegmentArrays,
     block_bytes,
     pack_centroids,
+    unpack_centroids,
     width_of,
 )
+from diskmips.kernels.outlines import pack_outlined, sketch_rows
 
 TWIN = select_kernel("numpy")
 _FORCED = os.environ.get("DISKMIPS_KERNEL")
@@ -88,6 +90,29 @@ def learned_segment(vectors, sizes, **fields):
         scale=frame.scale,
         optimism=2.0,
         **fields,
+    )
+
+
+def outlined_segment(vectors, sizes, with_guests=True):
+    """Two items in three are also guests, each of some other bucket."""
+    plain, frame = learned_segment(vectors, sizes), frame_for(vectors)
+    rng, starts = np.random.default_rng(0), np.cumsum([0, *sizes])
+    homes = np.repeat(np.arange(len(sizes)), sizes)
+    hosts = (homes + rng.integers(1, max(len(sizes), 2), len(homes))) % len(sizes)
+    hosts[(np.arange(len(homes)) % 3 == 0) | (hosts == homes) | (not with_guests)] = -1
+    levels, contents, guests = unpack_centroids(plain.centroids), [], []
+    for bucket, size in enumerate(sizes):
+        guests.append(np.flatnonzero(hosts == bucket))
+        rows = np.append(np.arange(starts[bucket], starts[bucket] + size), guests[-1])
+        centroid = levels[bucket], plain.statistics[0, bucket]
+        centroid = tuple(np.array([part], kind) for part, kind in zip(centroid, "bf", strict=True))
+        blocks = TWIN.encode(frame, vectors, rows, np.array([0, len(rows)]), 1, centroid).blocks
+        contents.append(pack_outlined(sketch_rows(blocks, len(rows)), guests[-1]))
+    offsets = np.cumsum([0, *map(len, contents)])[:-1]
+    return replace(
+        plain,
+        **_unaligned(np.frombuffer(b"".join(contents), np.uint8), offsets, sizes),
+        guests=np.array(list(map(len, guests)), np.uint32),
     )
 
 

@@ -27,7 +27,7 @@ from diskmips.kernels.interface import (
     unpack_centroids,
     width_of,
 )
-from diskmips.kernels.twin_transform import in_frame, pack_sketches, rotate, unpack_sketches
+from diskmips.kernels.twin.transform import in_frame, pack_sketches, rotate, unpack_sketches
 
 native_kernels = pytest.mark.parametrize("kernel", NATIVE, ids=name_of)
 all_kernels = pytest.mark.parametrize("kernel", KERNELS, ids=name_of)

@@ -278,7 +278,7 @@ def raw_calls(name):
     view = native._native.view(name, DIM, (HASHED,), None, hash_order([HASHED]))
     levels, floats = np.ones((COUNT, 16), np.int8), np.ones(COUNT, np.float32)
     labels, starts = np.zeros(COUNT, np.int32), np.cumsum([0, *SIZES])
-    blocks, first_blocks, *summaries = blank_sketches(starts, 16)
+    blocks, first_blocks, *summaries = blank_sketches(starts, 16, None)
     centroids = np.ones(256, np.uint8), floats[:16], floats[:16]
     effort = (
         *Plan(np.array([9]), 0.0, 0.9, np.ones(1), 3),
@@ -289,7 +289,7 @@ def raw_calls(name):
         1,
     )
     found = np.empty((5, 3), int), np.empty((5, 3)), np.empty((5, STATS), int)
-    encoding = VECTORS, memoryview(ROWS), starts, first_blocks, 1, blocks, *summaries
+    encoding = VECTORS, memoryview(ROWS), starts, first_blocks, 1, False, blocks, *summaries
     return {
         "search": ([view, QUERIES, 3, *effort, *found], 3),
         "project": ([name, FRAME, VECTORS, ROWS, 1, levels, floats], 2),

@@ -36,7 +36,7 @@ from diskmips.kernels.interface import (
     block_bytes,
 )
 from diskmips.kernels.stored import as_int8, dim_of
-from diskmips.kernels.twin_transform import rotate
+from diskmips.kernels.twin.transform import rotate
 
 native_kernels = pytest.mark.parametrize("kernel", NATIVE, ids=name_of)
 all_kernels = pytest.mark.parametrize("kernel", KERNELS, ids=name_of)

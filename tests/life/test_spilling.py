@@ -12,8 +12,8 @@ from oracle import SCHEMES, factors, recall
 import diskmips
 from diskmips.storage import disk
 from diskmips.storage import ids as stored_ids
+from diskmips.storage.sorting import sorted_stream
 from diskmips.write import id_lookup, merging, segment_writer
-from diskmips.write.sorting import sorted_stream
 from tools.soak import garbage
 
 pytestmark = pytest.mark.usefixtures("no_fsync")

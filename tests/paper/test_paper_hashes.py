@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracle import factors
 
 from diskmips import L2ALSH, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH, theory
-from diskmips.schemes import hashes
+from diskmips.schemes.hashed.hasher import Hasher
 
 ITEMS = factors(40, dim=6)
 NORMS = np.linalg.norm(ITEMS.astype(float), axis=1)
@@ -17,7 +17,7 @@ SCORES = ITEMS.astype(float) @ QUERY[0] / np.linalg.norm(QUERY.astype(float))
 
 
 def transformed(scheme):
-    return hashes.transform_items(scheme, ITEMS, BOUNDS), hashes.transform_queries(scheme, QUERY)[0]
+    return scheme.transform_items(ITEMS, BOUNDS), scheme.transform_queries(QUERY)[0]
 
 
 @pytest.mark.parametrize("scheme", [SimpleLSH(), RangeLSH()], ids=repr)
@@ -49,10 +49,10 @@ def test_sign_alsh_evens_out_the_norms(scheme):
 )
 def test_hashes_collide_as_often_as_the_formulas_say(kind, options):
     scheme = kind(bits=256, tables=128, **options)
-    hasher = hashes.Hasher(scheme, hashes.draw_projections(scheme, 6, np.random.default_rng(0)))
+    hasher = Hasher(scheme, scheme.draw_transform(6, np.random.default_rng(0)))
     codes = np.stack([hasher.item_codes(ITEMS, BOUNDS, t) for t in range(scheme.tables)], axis=1)
     bits = np.unpackbits(codes ^ hasher.query_codes(QUERY).view(np.uint8))
-    rates = 1 - bits.reshape(len(ITEMS), -1, hasher.hash_bits).any(axis=2).mean(axis=1)
+    rates = 1 - bits.reshape(len(ITEMS), -1, scheme.hash_bits).any(axis=2).mean(axis=1)
     items, query = transformed(scheme)
     if kind is L2ALSH:
         expected = [theory.l2_collision(d, scheme.r) for d in np.linalg.norm(items - query, axis=1)]
@@ -66,11 +66,11 @@ def test_hashes_collide_as_often_as_the_formulas_say(kind, options):
 @pytest.mark.parametrize("kind", [SimpleLSH, SignALSH, L2ALSH])
 def test_without_optimism_s_hat_recovers_the_score_of_a_longest_item(kind):
     scheme = kind(bits=256, epsilon=0)
-    estimates = hashes.estimates_by_matches(scheme)
-    query = hashes.transform_queries(scheme, np.array([[1.0, 0]]))[0]
+    estimates = scheme.estimates_by_matches()
+    query = scheme.transform_queries(np.array([[1.0, 0]]))[0]
     for score in (-0.6, 0, 0.3, 0.9):
         vector = np.array([[score, np.sqrt(1 - score**2)]])
-        item = hashes.transform_items(scheme, vector, np.ones(1))[0]
+        item = scheme.transform_items(vector, np.ones(1))[0]
         if kind is L2ALSH:
             chance = theory.l2_collision(np.linalg.norm(item - query))
         else:
@@ -80,6 +80,6 @@ def test_without_optimism_s_hat_recovers_the_score_of_a_longest_item(kind):
 
 @pytest.mark.parametrize("kind", [RangeLSH, SignALSH, RangeL2ALSH])
 def test_s_hat_rises_with_matches_and_with_optimism(kind):
-    plain, hopeful = (hashes.estimates_by_matches(kind(epsilon=e)) for e in (0, 0.4))
+    plain, hopeful = (kind(epsilon=e).estimates_by_matches() for e in (0, 0.4))
     assert np.all(np.diff(plain) > 0) and np.all(np.diff(hopeful) > 0)
     assert np.all(hopeful[:-1] > plain[:-1]) and hopeful[-1] == plain[-1]

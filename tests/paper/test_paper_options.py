@@ -6,7 +6,8 @@ from oracle import factors, recall
 
 import diskmips
 from diskmips import L2ALSH, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
-from diskmips.schemes.options import PARTITIONS, make_scheme
+from diskmips.schemes import make_scheme
+from diskmips.schemes.hashed.scheme import PARTITIONS
 
 VARIANTS = [
     RangeLSH(bits=8),

@@ -7,7 +7,7 @@ from paper_model import probing_steps, ranges_of, rank_items
 
 import diskmips
 from diskmips import L2ALSH, RangeL2ALSH, RangeLSH, SignALSH, SimpleLSH
-from diskmips.schemes.options import PARTITIONS
+from diskmips.schemes.hashed.scheme import PARTITIONS
 
 ITEMS, QUERIES = factors(180, dim=5), factors(2, dim=5, seed=1)
 SCHEMES = [

@@ -70,3 +70,12 @@ def test_a_frozen_index_takes_writes(path, index_path):
     index.compact()
     assert len(index) == len(expected["ids"])
     check_items(index, expected)
+
+
+def test_compact_brings_a_segment_up_to_the_current_format(index_path):
+    shutil.copytree(FROZEN / "format-1" / "learned.dmips", index_path)
+    index, names = diskmips.open(index_path), []
+    for _ in range(3):
+        names.append(index.info()["segment_details"][0]["name"])
+        index.compact()
+    assert names[0] != names[1] == names[2] and index.info()["format_version"] == FORMAT_VERSION

@@ -17,17 +17,20 @@ LAYERS = [
     "cli",
     "spark",
     "__init__",
-    "evaluation",
     "index",
+    "evaluation",
     "formats",
     "remote",
     "write",
     "query",
-    "storage",
     "schemes",
+    "storage",
+    "settings",
     "kernels",
     "items",
     "theory",
+    "arguments",
+    "cores",
     "progress",
     "limits",
     "errors",
@@ -36,8 +39,6 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
 }
-# These two know nothing of Index, but `compare` beside them is built on it.
-UPWARDS = {("diskmips.index", f"diskmips.evaluation.{name}") for name in ("recall", "explanation")}
 
 
 def imports_of(module):
@@ -50,8 +51,7 @@ def imports_of(module):
         else:
             continue
         for name in names:
-            if (module, name) not in UPWARDS:
-                yield f"{name}.__init__" if f"{name}.__init__" in MODULES else name
+            yield f"{name}.__init__" if f"{name}.__init__" in MODULES else name
 
 
 def layer_of(module):

@@ -5,6 +5,8 @@ import pytest
 from oracle import factors, recall, true_scores
 
 import diskmips
+from diskmips.schemes.learned import buckets, layout
+from diskmips.schemes.learned.trial import Verdict
 from tools.bench.hard_cases import CASES, Case, Size
 
 HASHED_CASES = ["longest 5%: delete", "copies: 16 dimensions, noise 0", "far adds"]
@@ -107,8 +109,13 @@ def random_case(path, seed):
     return Case(index, items, queries, mask, filters), effort
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_any_shape_history_filter_and_queries(index_path, seed):
+@pytest.mark.parametrize("seed", range(24))
+def test_any_shape_history_filter_and_queries(index_path, seed, monkeypatch):
+    if seed >= 16:
+        # Data of this size would get neither outlines nor guests, and would not use them.
+        monkeypatch.setattr(layout, "try_out", lambda *_: Verdict(True, 0.0))
+        monkeypatch.setattr(buckets, "_LONE_HEAD", 1)
+        monkeypatch.setattr(buckets, "_SHARED_HEAD", 1)
     case, effort = random_case(index_path, seed)
     batch, single = delivered(case, **effort)
     assert batch >= effort["recall"] - 0.01 and single >= effort["recall"] - 0.02

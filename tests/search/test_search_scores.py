@@ -6,7 +6,7 @@ from oracle import SCHEMES, factors, recall, true_scores
 from search_cases import COUNT, ITEMS, LAYOUTS, QUERIES, measured
 
 import diskmips
-from diskmips.write.calibration import SCANNED_WHOLE
+from diskmips.limits import SCANNED_WHOLE
 
 schemes = pytest.mark.parametrize("scheme", SCHEMES)
 BUCKETED = SCANNED_WHOLE + 1

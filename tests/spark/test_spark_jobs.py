@@ -285,15 +285,15 @@ def test_a_search_keeps_its_snapshot_or_says_that_it_is_gone(spark, index_path):
 
 def test_tasks_keep_to_their_core_and_reuse_the_open_index(spark, index, wrap_tasks):
     def observed(task, batches):
-        from diskmips.query.engine import Engine
+        from diskmips.schemes.buckets import Buckets
 
-        threads, search = set(), Engine.search
-        Engine.search = lambda *arguments, **more: (
+        threads, search = set(), Buckets.search
+        Buckets.search = lambda *arguments, **more: (
             threads.add(arguments[4]) or search(*arguments, **more)
         )
         opened = executor.opened.cache_info().misses
         list(task(batches))
-        Engine.search = search
+        Buckets.search = search
         opened = executor.opened.cache_info().misses - opened
         report = {"query": os.getpid(), "rank": max(threads), "id": opened, "score": 0.0}
         yield pa.RecordBatch.from_pylist([report])

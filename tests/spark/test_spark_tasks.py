@@ -8,15 +8,15 @@ import pyarrow as pa
 import pytest
 
 import diskmips
-from diskmips.index import checked_choices
 from diskmips.query.filters import Choice
 from diskmips.query.request import check_request
 from diskmips.remote.urls import Url
+from diskmips.settings import Settings
 from diskmips.spark import build_task, executor, plans, search_task, sites
 from diskmips.storage import disk
 from diskmips.storage.manifest import encode_manifest, read_manifest
 from diskmips.write import operations
-from diskmips.write.settings import Settings
+from diskmips.write.operations import checked_choices
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -92,14 +93,22 @@ def knob_for(target: float, recall_at: Callable[[float], float]) -> float:
     return -math.expm1(-high)
 
 
+def cheapest_knob(target: float, measure: Callable[[float], tuple[float, float]]) -> float:
+    """The `recall=` that reaches `target` with the least probe. `measure` gives both figures.
+
+    A batch judges itself from a sample, so its probe does not rise evenly with the knob. A few
+    values around the crossing are tried, as a peer's settings are.
+    """
+    measure = cache(measure)
+    crossing = knob_for(target, lambda knob: measure(knob)[0])
+    near = [1 - (1 - crossing) * share for share in (0.88, 0.92, 0.96, 1.04, 1.08)]
+    enough = [knob for knob in near if knob > 0 and measure(knob)[0] >= target]
+    return min([crossing, *enough], key=lambda knob: measure(knob)[1])
+
+
 @contextmanager
 def scratch_index() -> Iterator[Path]:
     """A path for a throwaway index, on the cache's disk since /tmp may be held in memory."""
     CACHE.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=CACHE) as folder:
         yield Path(folder) / "bench.dmips"
-
-
-def sketch_bytes(dim: int) -> int:
-    """What the scan reads for an item: 4 bits a dimension, padded to 8, and a float."""
-    return -(-dim // 8) * 4 + 4

@@ -10,30 +10,24 @@ import shutil
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from . import CACHE
 from .blend import Blend
 from .isolation import disk_bytes, in_fresh_process
-from .measure import knob_for, padded, seconds_of, sketch_bytes
+from .measure import knob_for, padded, seconds_of
 from .report import Row, note
 
 K = 10
 QUERY_COUNT = 200
-PAGE_BYTES = 4096
 MIB = 2**20
 # Peak disk over the finished index, times the index over the raw vectors.
-DISK_NEEDED = 1.3 * 1.25
+DISK_NEEDED = 1.3 * 1.3
 TRAINING_ROWS_A_LIST = 64
 REFINE_FACTOR = 3
 FIRST_SHARE_OF_LISTS, MOST_TRIALS, SHORTFALL_ALLOWED = 0.27, 6, 0.01
-
-
-class Answer(NamedTuple):
-    ids: np.ndarray
-    planned_bytes: float = math.nan
 
 
 class Store(ABC):
@@ -52,8 +46,8 @@ class Store(ABC):
         """Builds the index if it is not there."""
 
     @abstractmethod
-    def open(self) -> Callable[[np.ndarray, Any], Answer]:
-        """A function from one query and an effort to its answer."""
+    def open(self) -> Callable[[np.ndarray, Any], np.ndarray]:
+        """A function from one query and an effort to the ids of its hits."""
 
     @abstractmethod
     def effort_for(self, target: float) -> Any:
@@ -63,9 +57,7 @@ class Store(ABC):
         """A function from an effort to its recall on the blend's queries."""
         blend, search = Blend(self.size), self.open()
         queries, truth = blend.queries(QUERY_COUNT), blend.truth(QUERY_COUNT)
-        return lambda effort: blend.recall(
-            padded([search(q, effort).ids for q in queries], K), truth
-        )
+        return lambda effort: blend.recall(padded([search(q, effort) for q in queries], K), truth)
 
     def recall_at(self, effort: Any) -> float:
         return self.recall_meter()(effort)
@@ -117,17 +109,15 @@ class Diskmips(Store):
         if not (self.path / "manifest.msgpack").exists():
             self.build()
 
-    def open(self) -> Callable[[np.ndarray, Any], Answer]:
+    def open(self) -> Callable[[np.ndarray, Any], np.ndarray]:
         import diskmips
 
         index = diskmips.open(self.path)
 
-        def search(query: np.ndarray, effort: float | None) -> Answer:
-            hits = index.search(query, K, **({"probe": K} if effort == 0 else {"recall": effort}))
-            scanned = int(hits.probed) * sketch_bytes(len(query))
-            # The mean over a row's places in a page: some rows straddle two.
-            row_pages = query.nbytes + PAGE_BYTES - math.gcd(query.nbytes, PAGE_BYTES)
-            return Answer(hits.ids, scanned + int(hits.reranked) * row_pages)
+        def search(query: np.ndarray, effort: float | None) -> np.ndarray:
+            return index.search(
+                query, K, **({"probe": K} if effort == 0 else {"recall": effort})
+            ).ids
 
         return search
 
@@ -202,7 +192,7 @@ class FaissMapped(Peer):
                 raw.write(batch)
         faiss.write_index(index, str(self.folder / "index.faiss"))
 
-    def open(self) -> Callable[[np.ndarray, Any], Answer]:
+    def open(self) -> Callable[[np.ndarray, Any], np.ndarray]:
         import faiss
 
         flags = getattr(faiss, self.flag) | faiss.IO_FLAG_READ_ONLY
@@ -211,11 +201,11 @@ class FaissMapped(Peer):
         raw.base.madvise(mmap.MADV_RANDOM)
         vectors = raw.reshape(-1, index.d)
 
-        def search(query: np.ndarray, effort: int) -> Answer:
+        def search(query: np.ndarray, effort: int) -> np.ndarray:
             index.nprobe = effort
             ids = index.search(query[None], REFINE_FACTOR * K)[1][0]
             ids = ids[ids >= 0]
-            return Answer(ids[np.argsort(-(vectors[ids] @ query))[:K]])
+            return ids[np.argsort(-(vectors[ids] @ query))[:K]]
 
         return search
 
@@ -248,15 +238,15 @@ class Lance(Peer):
         config = IvfSq("dot", self.lists, max_iterations=15, sample_rate=TRAINING_ROWS_A_LIST)
         table.create_index("vector", config=config)
 
-    def open(self) -> Callable[[np.ndarray, Any], Answer]:
+    def open(self) -> Callable[[np.ndarray, Any], np.ndarray]:
         import lancedb
 
         table = lancedb.connect(self.folder).open_table("items")
 
-        def search(query: np.ndarray, effort: int) -> Answer:
+        def search(query: np.ndarray, effort: int) -> np.ndarray:
             request = table.search(query).distance_type("dot").nprobes(effort).limit(K)
             request = request.refine_factor(REFINE_FACTOR).select(["id", "_distance"])
-            return Answer(request.to_arrow()["id"].to_numpy())
+            return request.to_arrow()["id"].to_numpy()
 
         return search
 

@@ -77,14 +77,14 @@ class Approximate(Variant):
         return self.read(self.folder / "index")
 
     def build_once(self) -> float:
-        """Builds the index unless it is cached, and returns the seconds that its build took."""
+        """Builds the index unless it is cached, and returns its build's processor seconds."""
         record, folder = self.folder / "build.json", self.folder / "index"
         if not (record.exists() and folder.exists()):
             record.unlink(missing_ok=True)
             with threadpool_limits(BUILD_THREADS):
-                start = time.perf_counter()
+                start = time.process_time()
                 index = self.build()
-                seconds = time.perf_counter() - start
+                seconds = time.process_time() - start
             folder.mkdir(parents=True, exist_ok=True)
             self.write(index, folder)
             record.write_text(json.dumps({"seconds": seconds}))
@@ -264,7 +264,7 @@ def main() -> None:
     datasets.add_sets_option(parser)
     parser.add_argument("--match", default="", help="only the variants whose name contains this")
     options = parser.parse_args()
-    print(f"| set | variant | build on {BUILD_THREADS} threads, s |\n|---|---|---|")
+    print("| set | variant | build, processor seconds |\n|---|---|---|")
     for data in map(datasets.load, options.sets):
         for variant in approximate_variants(data):
             if options.match in variant.label:

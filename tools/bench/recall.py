@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import diskmips
-from diskmips.write.routing import Router
+from diskmips.settings import Settings
 
 from . import datasets
 from .blend import Blend
@@ -35,10 +35,10 @@ def least_probes(index: diskmips.Index, queries: np.ndarray, truth: Truth) -> di
     """
     searcher = index._searcher
     (segment,) = searcher.snapshot.segments
-    router = Router(segment.arrays, searcher.coding.signs, 64 << 20)
+    buckets = searcher.scopes.meeting().planner.buckets
     rows = segment.rows_of(truth.ids.ravel()).reshape(truth.ids.shape)
     units = queries / np.maximum(np.linalg.norm(queries, axis=1, keepdims=True), 1e-30)
-    (positions,) = router.positions(units, rows, [segment.record.optimism])
+    positions = buckets.locate(units, rows, segment.record.optimism, Settings.checked())
     budgets = {
         (k, target): int(np.quantile(positions[:, :k], target, method="inverted_cdf")) + 1
         for k in KS

@@ -107,7 +107,6 @@ def _race(efforts: dict[Store, Any], cold_count: int) -> list[Row]:
     for store, effort in efforts.items():
         cold = {name: np.array([each[name] for each in colds[store]]) for name in colds[store][0]}
         warm = in_fresh_process(_warm_queries, store, queries, effort)
-        planned = cold["planned"].sum()
         rows.append(
             {
                 "index": store.label,
@@ -122,7 +121,6 @@ def _race(efforts: dict[Store, Any], cold_count: int) -> list[Row]:
                 **_percentiles("cold", cold["query"]),
                 **_percentiles("warm", warm.value),
                 "read a cold query, MiB": cold["read"].mean() / MIB,
-                "read / planned": None if np.isnan(planned) else cold["read"].sum() / planned,
                 "peak anonymous, MiB": warm.peak_anonymous_bytes / MIB,
             }
         )
@@ -142,9 +140,9 @@ def _cold_query(store: Store, query: np.ndarray, effort: Any) -> Row:
     row["first use"] = seconds_of(partial(search, -query, store.primer_effort))
     evict(store.folder)
     read_before, start = bytes_read(), time.perf_counter()
-    planned = search(query, effort).planned_bytes
+    search(query, effort)
     row["query"] = time.perf_counter() - start
-    return row | {"read": bytes_read() - read_before, "planned": planned}
+    return row | {"read": bytes_read() - read_before}
 
 
 def _warm_queries(store: Store, queries: np.ndarray, effort: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ built with its defaults, and only its `recall=` is fitted, on the same queries a
 import argparse
 import math
 import statistics
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +21,7 @@ import diskmips
 
 from . import datasets, plot
 from .datasets import Dataset
-from .measure import answer, knob_for, padded, scratch_index, seconds_of, take_turns
+from .measure import answer, cheapest_knob, padded, scratch_index, take_turns
 from .peers import BUILD_THREADS, Search, Variant, exact_variants
 from .report import Report, Row, note
 from .sweep import BATCH, CASES, Case, Sweep, add_cases_option
@@ -82,9 +83,9 @@ class Race:
     def _build(self, path: Path) -> None:
         note(f"Building {self.data.name}")
         vectors = self.data.vectors
-        self.build["build, s"] = seconds_of(
-            lambda: diskmips.build(path, vectors, threads=BUILD_THREADS).close()
-        )
+        start = time.process_time()
+        diskmips.build(path, vectors, threads=BUILD_THREADS).close()
+        self.build["diskmips, s"] = time.process_time() - start
         size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
         self.build |= {"index, MB": size / 1e6, "index / raw": size / vectors.nbytes}
 
@@ -113,16 +114,12 @@ class Race:
             setting = f"{index.info()['kernel']}, recall={knob and round(knob, 4)}"
             return Entry(name, setting, case, self.queries, lambda: search)
 
-        def fit(index: Any) -> float:
-            def recall_at(knob: float) -> float:
-                search = partial(index.search, k=case.k, recall=knob)
-                return self._recall(
-                    answer(lambda q: search(q).ids, self.queries, case.single), case
-                )
+        def measure(knob: float) -> tuple[float, float]:
+            found = answer(partial(index.search, k=case.k, recall=knob), self.queries, case.single)
+            ids = [hits.ids for hits in found]
+            return self._recall(ids, case), sum(int(hits.probed) for hits in found)
 
-            return knob_for(case.recall, recall_at)
-
-        knob = fit(index)
+        knob = cheapest_knob(case.recall, measure)
         entries = [enter(OURS, index, knob)]
         if case.k == HEADLINE.k:
             entries += [enter(DEFAULT, index, None), enter(TWO_THREADS, index, knob, threads=2)]
@@ -196,7 +193,10 @@ def publish(report: Report, races: list[Race], cases: list[Case]) -> None:
         rows = [options_row(race, case) for race in races]
         report.table(f"diskmips's default and threads at {case}", with_geometric_mean(rows))
     rows = [race.build for race in races]
-    report.table(f"Build on {BUILD_THREADS} threads, and size", with_geometric_mean(rows))
+    report.table(
+        f"Processor seconds to build on {BUILD_THREADS} threads, and size",
+        with_geometric_mean(rows),
+    )
     report.table("Every entry", [row for race in races for row in entry_rows(race)], show=False)
 
     if peers:

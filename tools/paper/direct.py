@@ -12,8 +12,8 @@ import numpy as np
 from diskmips.evaluation.curves import ProbeCurve, budgets
 from diskmips.items.bits import bit_counts
 from diskmips.schemes import ranges
-from diskmips.schemes.hashes import Hasher, draw_projections, probing_order, transform_items
-from diskmips.schemes.options import HashScheme
+from diskmips.schemes.hashed.hasher import Hasher, probing_order
+from diskmips.schemes.hashed.scheme import HashScheme
 from tools.bench.datasets import Dataset
 from tools.bench.truth import TIE_TOLERANCE, truth_of
 
@@ -71,13 +71,13 @@ def direct_runs(work: Workload, scheme: HashScheme, seeds: Sequence[int]) -> lis
     cell_ranks[order["range"], scheme.hashes - order["matches"]] = np.arange(len(order))
 
     # Each seed's hashes stand as one table, so that the items are transformed only once.
-    drawn = [draw_projections(scheme, vectors.shape[1], np.random.default_rng(s)) for s in seeds]
+    drawn = [scheme.draw_transform(vectors.shape[1], np.random.default_rng(s)) for s in seeds]
     hasher = Hasher(replace(scheme, tables=len(seeds)), np.concatenate(drawn))
     size = PIECE_VALUES // vectors.shape[1] + 1
     pieces = (slice(start, start + size) for start in range(0, len(vectors), size))
     codes = np.concatenate(
         [
-            hasher.codes_of(transform_items(scheme, vectors[piece], largest_norms[numbers[piece]]))
+            hasher.codes_of(scheme.transform_items(vectors[piece], largest_norms[numbers[piece]]))
             for piece in pieces
         ]
     )
@@ -105,7 +105,7 @@ def _run(
     ladder = np.array(budgets(K, len(numbers)))
     probed, found = np.zeros((2, len(ladder)))
     for code, hits in zip(query_codes, work.hits, strict=True):
-        ranks = cell_ranks.take(first_cells + _mismatches(words, code, hasher.hash_bits))
+        ranks = cell_ranks.take(first_cells + _mismatches(words, code, hasher.scheme.hash_bits))
         # Within a cell of the (U_j, l) table, buckets go in key order.
         order = np.argsort(ranks, kind="stable")
         totals = np.cumsum(sizes.take(order))

@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from diskmips import Learned, RangeLSH, SimpleLSH, theory
-from diskmips.evaluation.curves import COLOURS
+from diskmips.evaluation.curves import colour_of
 from diskmips.evaluation.report import new_figure
-from diskmips.schemes.hashes import estimates_by_matches
-from diskmips.schemes.options import PARTITIONS
+from diskmips.schemes.hashed.scheme import PARTITIONS
 
 from . import BITS, TARGET, K
 from .study import PARTITIONED, RANGE_COUNTS, Study, hash_schemes, ranged
@@ -71,7 +70,7 @@ def figure_2(studies: Sequence[Study]) -> Figure:
     for study, row in zip(studies, panels, strict=True):
         for bits, axes in zip(BITS, row, strict=True):
             for scheme in (Learned(), *hash_schemes(bits)):
-                study.curve(scheme).draw(axes, scheme.name, color=COLOURS[scheme.name])
+                study.curve(scheme).draw(axes, scheme.name, color=colour_of(scheme.name))
             axes.set_title(f"{study.name}, {bits} bits")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=6)
     _label_curves(figure, panels)
@@ -130,7 +129,7 @@ def optimism(study: Study) -> Figure:
     *orders, curves = figure.subplots(1, 3)
     for axes, epsilon in zip(orders, (0, RangeLSH().epsilon), strict=True):
         scheme = RangeLSH(epsilon=epsilon)
-        estimates = estimates_by_matches(scheme)
+        estimates = scheme.estimates_by_matches()
         for norm, colour in ((1, "C3"), (0.2, "C0")):
             axes.plot(norm * estimates, ".-", color=colour, label=f"$U_j$ = {norm}")
         axes.axhline(0, color="grey", linewidth=0.8)

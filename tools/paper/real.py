@@ -4,8 +4,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import diskmips
-from diskmips.evaluation.curves import build_for_probing, probe_curve
-from diskmips.schemes.options import HashScheme, RangeLSH, Scheme
+from diskmips.evaluation.curves import build_for_probing, probe_curve, true_hits
+from diskmips.schemes.hashed.scheme import HashScheme
+from diskmips.schemes.hashed.variants import RangeLSH
+from diskmips.schemes.scheme import Scheme
 from tools.bench.measure import least_effort, scratch_index, take_turns
 from tools.bench.truth import recall_of
 
@@ -16,9 +18,12 @@ TIMED_SCHEME = RangeLSH(bits=64)
 
 
 def real_run(work: Workload, scheme: Scheme) -> Run:
-    with scratch_index() as path, build_for_probing(path, work.data.vectors, scheme) as index:
-        curve = probe_curve(index, work.queries, index.search(work.queries, K, exact=True), None)
-        buckets = index.info()["segment_details"][0]["buckets"]
+    with scratch_index() as path:
+        searcher = build_for_probing(path, work.data.vectors, scheme)
+        curve = probe_curve(
+            searcher, work.queries, true_hits(searcher, work.queries, K, None), None
+        )
+        buckets = diskmips.open(path).info()["segment_details"][0]["buckets"]
     return Run(curve, buckets["count"], buckets["largest"])
 
 
@@ -37,7 +42,8 @@ def check_direct(work: Workload, scheme: HashScheme) -> dict[str, float]:
 
 def single_query_speed(work: Workload) -> dict[str, float]:
     with scratch_index() as path:
-        return time_queries(work, build_for_probing(path, work.data.vectors, TIMED_SCHEME))
+        build_for_probing(path, work.data.vectors, TIMED_SCHEME)
+        return time_queries(work, diskmips.open(path))
 
 
 def time_queries(work: Workload, index: diskmips.Index) -> dict[str, float]:

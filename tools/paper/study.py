@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from diskmips.evaluation.curves import ProbeCurve
-from diskmips.schemes.options import SCHEMES, HashScheme, RangeLSH, Scheme
+from diskmips.schemes import SCHEMES
+from diskmips.schemes.hashed.scheme import HashScheme
+from diskmips.schemes.hashed.variants import RangeLSH
+from diskmips.schemes.scheme import Scheme
 from tools.bench import CACHE
 from tools.bench.datasets import Dataset
 from tools.bench.report import note

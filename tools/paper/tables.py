@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from diskmips import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SimpleLSH, theory
-from diskmips.schemes.options import HashScheme
+from diskmips.schemes.hashed.scheme import HashScheme
 from tools.bench.report import Row
 
 from . import BITS, TARGET, published, real

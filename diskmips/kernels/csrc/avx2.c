@@ -89,6 +89,80 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
         finish_scan(sums[q][h], factors + 32 * h, queries + q, first * BLOCK + 8 * h);
 }
 
+TARGET INLINE Ints add_halves(__m256i x) {
+    return (Ints)_mm256_cvtepu16_epi32(
+        _mm_add_epi16(_mm256_castsi256_si128(x), _mm256_extracti128_si256(x, 1)));
+}
+
+/* A shuffle looks up 32 groups of four signs. Both 128-bit lanes hold the same 16 items. */
+TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
+                                ScanQuery *queries, const int query_count,
+                                const uint8_t *const *ahead) {
+    const __m256i nibble = _mm256_set1_epi8(0x0f), zero = {0};
+    const size_t codes = outline_code_bytes(width), high = table_bytes(width);
+    __m256i sums[QUERY_TILE][2] = {{{0}}};
+    (void)count;
+    for (size_t start = 0; start < codes; start += 2 * LINE) {
+        __m256i narrow[QUERY_TILE] = {{0}};
+        __builtin_prefetch(ahead[0] + start, 0, 2);
+        __builtin_prefetch(ahead[0] + start + LINE, 0, 2);
+        for (size_t i = start, end = least(start + 2 * LINE, codes); i < end; i += 32) {
+            __m256i signs = load_32_bytes(block + i);
+            __m256i lows = signs & nibble, highs = _mm256_srli_epi16(signs, 4) & nibble;
+            UNROLL
+            for (int q = 0; q < query_count; q++)
+                narrow[q] = _mm256_add_epi8(
+                    narrow[q],
+                    _mm256_add_epi8(
+                        _mm256_shuffle_epi8(load_32_bytes(queries[q].levels + i), lows),
+                        _mm256_shuffle_epi8(load_32_bytes(queries[q].levels + high + i), highs)));
+        }
+        UNROLL
+        for (int q = 0; q < query_count; q++) {
+            sums[q][0] = _mm256_add_epi16(sums[q][0], _mm256_unpacklo_epi8(narrow[q], zero));
+            sums[q][1] = _mm256_add_epi16(sums[q][1], _mm256_unpackhi_epi8(narrow[q], zero));
+        }
+    }
+    __builtin_prefetch(ahead[0] + codes, 0, 2);
+    UNROLL
+    for (int h = 0; h < 2; h++) {
+        Ints factors = (Ints)_mm256_cvtepu16_epi32(load_16_bytes(block + codes + 16 * h));
+        UNROLL
+        for (int q = 0; q < query_count; q++)
+            finish_outlines(add_halves(sums[q][h]), factors, queries + q, first * BLOCK + 8 * h);
+    }
+}
+
+TARGET INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
+    const __m256i nibble = _mm256_set1_epi8(0x0f);
+    Ints sums = {0};
+    for (size_t i = 0; i < width / 2; i += 32) {
+        __m256i codes = load_32_bytes(row + i);
+        __m256i low = _mm256_maddubs_epi16(codes & nibble, load_32_bytes(levels + i));
+        __m256i high = _mm256_maddubs_epi16(_mm256_srli_epi16(codes, 4) & nibble,
+                                            load_32_bytes(levels + half_levels(width) + i));
+        sums += widen_pairs(_mm256_add_epi16(low, high));
+    }
+    __m128i x = _mm_add_epi32(_mm256_castsi256_si128((__m256i)sums),
+                              _mm256_extracti128_si256((__m256i)sums, 1));
+    x = _mm_add_epi32(x, _mm_unpackhi_epi64(x, x));
+    return _mm_cvtsi128_si32(x) + _mm_extract_epi32(x, 1);
+}
+
+TARGET INLINE void transpose_words(const uint8_t *const *rows, size_t at, uint8_t *lines) {
+    __m256i x[4];
+    UNROLL
+    for (int i = 0; i < 4; i++)
+        x[i] = _mm256_inserti128_si256(_mm256_castsi128_si256(load_16_bytes(rows[i] + at)),
+                                       load_16_bytes(rows[4 + i] + at), 1);
+    __m256i low[2] = {_mm256_unpacklo_epi32(x[0], x[1]), _mm256_unpacklo_epi32(x[2], x[3])};
+    __m256i high[2] = {_mm256_unpackhi_epi32(x[0], x[1]), _mm256_unpackhi_epi32(x[2], x[3])};
+    *(Ints *)lines = (Ints)_mm256_unpacklo_epi64(low[0], low[1]);
+    *(Ints *)(lines + LINE) = (Ints)_mm256_unpackhi_epi64(low[0], low[1]);
+    *(Ints *)(lines + 2 * LINE) = (Ints)_mm256_unpacklo_epi64(high[0], high[1]);
+    *(Ints *)(lines + 3 * LINE) = (Ints)_mm256_unpackhi_epi64(high[0], high[1]);
+}
+
 TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,
                               size_t first, const int count, size_t width,
                               const RouteQuery *queries, const int query_count) {

@@ -70,6 +70,88 @@ TARGET INLINE void scan_tile(const uint8_t *blocks, size_t first, const int coun
     }
 }
 
+/* A shuffle looks up 64 groups of four signs. Each 128-bit lane sums other dimensions of the same
+   16 items, so a transposition puts an item's four bytes side by side for vpdpbusd to add up. */
+TARGET INLINE Ints add_lanes(Ints sums, __m512i bytes) {
+    const __m512i words = _mm512_set_epi32(15, 11, 7, 3, 14, 10, 6, 2, 13, 9, 5, 1, 12, 8, 4, 0);
+    const __m512i within = _mm512_set4_epi32(0x0f0b0703, 0x0e0a0602, 0x0d090501, 0x0c080400);
+    return add_dots(sums, _mm512_shuffle_epi8(_mm512_permutexvar_epi32(words, bytes), within),
+                    _mm512_set1_epi8(1));
+}
+
+TARGET INLINE void outline_tile(const uint8_t *blocks, size_t first, const int count, size_t width,
+                                ScanQuery *queries, const int query_count,
+                                const uint8_t *const *ahead) {
+    const __m512i nibble = _mm512_set1_epi8(0x0f);
+    const size_t bytes = outline_block_bytes(width), codes = outline_code_bytes(width),
+                 high = table_bytes(width);
+    Ints sums[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
+    for (size_t start = 0; start < codes; start += 4 * LINE) {
+        __m512i narrow[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
+        _Pragma("GCC unroll 1") for (size_t i = start, end = least(start + 4 * LINE, codes);
+                                     i < end; i += LINE) {
+            __m512i lows[TILE_BLOCKS], highs[TILE_BLOCKS];
+            UNROLL
+            for (int b = 0; b < count; b++) {
+                __builtin_prefetch(ahead[b] + i, 0, 2);
+                __m512i signs = _mm512_loadu_si512(blocks + b * bytes + i);
+                lows[b] = signs & nibble, highs[b] = _mm512_srli_epi16(signs, 4) & nibble;
+            }
+            UNROLL
+            for (int q = 0; q < query_count; q++) {
+                __m512i for_low = _mm512_loadu_si512(queries[q].levels + i);
+                __m512i for_high = _mm512_loadu_si512(queries[q].levels + high + i);
+                UNROLL
+                for (int b = 0; b < count; b++)
+                    narrow[q][b] = _mm512_add_epi8(
+                        narrow[q][b], _mm512_add_epi8(_mm512_shuffle_epi8(for_low, lows[b]),
+                                                      _mm512_shuffle_epi8(for_high, highs[b])));
+            }
+        }
+        UNROLL
+        for (int q = 0; q < query_count; q++) UNROLL
+        for (int b = 0; b < count; b++) sums[q][b] = add_lanes(sums[q][b], narrow[q][b]);
+    }
+    UNROLL
+    for (int b = 0; b < count; b++) {
+        __builtin_prefetch(ahead[b] + codes, 0, 2);
+        Ints factors = (Ints)_mm512_cvtepu16_epi32(
+            _mm256_loadu_si256((const __m256i *)(blocks + b * bytes + codes)));
+        UNROLL
+        for (int q = 0; q < query_count; q++)
+            finish_outlines(sums[q][b], factors, queries + q, (first + b) * BLOCK);
+    }
+}
+
+TARGET INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
+    const __m512i nibble = _mm512_set1_epi8(0x0f);
+    Ints low = {0}, high = {0};
+    for (size_t i = 0; i < width / 2; i += LINE) {
+        __m512i codes = _mm512_loadu_si512(row + i);
+        low = add_dots(low, codes & nibble, _mm512_loadu_si512(levels + i));
+        high = add_dots(high, codes & ~nibble, _mm512_loadu_si512(levels + half_levels(width) + i));
+    }
+    return _mm512_reduce_add_epi32((__m512i)(low + (high >> 4)));
+}
+
+TARGET INLINE void transpose_words(const uint8_t *const *rows, size_t at, uint8_t *lines) {
+    __m512i x[4];
+    UNROLL
+    for (int i = 0; i < 4; i++) {
+        x[i] = _mm512_broadcast_i32x4(load_16_bytes(rows[i] + at));
+        UNROLL
+        for (int lane = 1; lane < 4; lane++)
+            x[i] = _mm512_mask_broadcast_i32x4(x[i], (__mmask16)(15 << 4 * lane),
+                                               load_16_bytes(rows[4 * lane + i] + at));
+    }
+    __m512i low[2] = {_mm512_unpacklo_epi32(x[0], x[1]), _mm512_unpacklo_epi32(x[2], x[3])};
+    __m512i high[2] = {_mm512_unpackhi_epi32(x[0], x[1]), _mm512_unpackhi_epi32(x[2], x[3])};
+    *(Ints *)lines = (Ints)_mm512_unpacklo_epi64(low[0], low[1]);
+    *(Ints *)(lines + LINE) = (Ints)_mm512_unpackhi_epi64(low[0], low[1]);
+    *(Ints *)(lines + 2 * LINE) = (Ints)_mm512_unpacklo_epi64(high[0], high[1]);
+    *(Ints *)(lines + 3 * LINE) = (Ints)_mm512_unpackhi_epi64(high[0], high[1]);
+}
+
 TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,
                               size_t first, const int count, size_t width,
                               const RouteQuery *queries, const int query_count) {

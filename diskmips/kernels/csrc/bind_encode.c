@@ -99,12 +99,15 @@ PyObject *bind_encode(PyObject *module, PyObject *arguments) {
     const char *kernel;
     PyObject *frame, *vectors, *rows, *starts, *first_blocks, *blocks, *centroids, *statistics;
     Py_ssize_t threads;
-    if (!PyArg_ParseTuple(arguments, "sOOOOOnOOO", &kernel, &frame, &vectors, &rows, &starts,
-                          &first_blocks, &threads, &blocks, &centroids, &statistics))
+    int has_centroids;
+    if (!PyArg_ParseTuple(arguments, "sOOOOOnpOOO", &kernel, &frame, &vectors, &rows, &starts,
+                          &first_blocks, &threads, &has_centroids, &blocks, &centroids,
+                          &statistics))
         return NULL;
     Py_buffer buffers[9];
     Borrowed b = {.buffers = buffers, .capacity = 9};
-    Encoding e = {.rows = read_rows(&b, kernel, frame, vectors, rows)};
+    Encoding e = {.rows = read_rows(&b, kernel, frame, vectors, rows),
+                  .has_centroids = has_centroids};
     e.starts = borrow(&b, starts, "starts", 8, ANY_COUNT, READ);
     e.bucket_count = require(&b, b.last_count, "starts") ? b.last_count - 1 : 0;
     e.first_blocks = borrow(&b, first_blocks, "first_blocks", 8, e.bucket_count + 1, READ);

@@ -4,7 +4,7 @@
 #include <math.h>
 #include <stdlib.h>
 
-enum { MAX_DIM = 1 << 16, MAX_K = 1 << 28, BUFFERS_A_SEGMENT = 12 };
+enum { MAX_DIM = 1 << 16, MAX_K = 1 << 28, BUFFERS_A_SEGMENT = 13 };
 static const char CAPSULE[] = "diskmips.view";
 
 /* Holds its buffers, so the maps under a running search outlive a close on another thread. */
@@ -49,6 +49,8 @@ static void read_centroids(Borrowed *b, PyObject *arrays, const View *view, Segm
                                           blocks_for(buckets) * BLOCK * view->width, READ);
     segment->steps = borrow_attribute(b, arrays, "statistics", 4, 3 * buckets, READ);
     segment->centre = borrow_attribute(b, arrays, "centre", 4, view->dim, READ);
+    segment->guests = borrow_attribute(b, arrays, "guests", 4, buckets, OR_NONE);
+    require(b, !segment->guests || view->width <= WIDEST_OUTLINES, "guests");
     segment->scale = float_attribute(b, arrays, "scale");
     segment->optimism = float_attribute(b, arrays, "optimism");
     if (!require(b,
@@ -148,6 +150,7 @@ static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject
     search->budgets = borrow(b, budgets, "budgets", 8, ANY_COUNT, READ);
     search->budget_count = b->last_count;
     require(b, search->slack >= 0 && search->slack < 1e6f, "slack");
+    require(b, search->outline_slack >= 0 && search->outline_slack < 1e6f, "outline_slack");
     require(b,
             view->segment_count && (search->budget_count == 1 ||
                                     (view->signs && search->budget_count == view->segment_count)),
@@ -190,12 +193,12 @@ static PyObject *run(Borrowed *b, Search *search, void (*method)(Job *, Search *
 PyObject *bind_search(PyObject *module, PyObject *arguments) {
     PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *slopes, *codes, *spans,
         *excluded;
-    Py_ssize_t k, witnesses, threads;
+    Py_ssize_t k, witnesses, head, threads;
     Search search = {0};
-    if (!PyArg_ParseTuple(arguments, "OOnOfdOnddOOOnOOO", &capsule, &queries, &k, &budgets,
+    if (!PyArg_ParseTuple(arguments, "OOnOfdOndfndOOOnOOO", &capsule, &queries, &k, &budgets,
                           &search.slack, &search.recall, &slopes, &witnesses, &search.limit,
-                          &search.min_score, &codes, &spans, &excluded, &threads, &labels, &scores,
-                          &stats) ||
+                          &search.outline_slack, &head, &search.min_score, &codes, &spans,
+                          &excluded, &threads, &labels, &scores, &stats) ||
         !(search.view = PyCapsule_GetPointer(capsule, CAPSULE)))
         return NULL;
     Py_buffer buffers[9];
@@ -203,6 +206,7 @@ PyObject *bind_search(PyObject *module, PyObject *arguments) {
     require(&b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
     search.k = (size_t)k, search.threads = least((size_t)threads, 1024),
     search.witnesses = (size_t)witnesses;
+    search.head = head;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
     size_t count = search.query_count = b.last_count / search.view->dim;
     require(&b, b.last_count % search.view->dim == 0, "queries");

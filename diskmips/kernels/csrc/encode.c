@@ -60,6 +60,20 @@ void assign(Job *job, size_t threads) {
             threads);
 }
 
+/* Returns its step. `vector` and `mean` are working memory. */
+static float find_centroid(const Rows *rows, size_t first, size_t count, float *restrict vector,
+                           float *restrict mean, int8_t *levels) {
+    memset(mean, 0, rows->width * sizeof(float));
+    float share = 1.0f / (float)count;
+    for (size_t item = 0; item < count; item++) {
+        load_row(rows, first + item, vector);
+        for (size_t i = 0; i < rows->width; i++) mean[i] += vector[i] * share;
+    }
+    rows->kernel->rotate(mean, rows->signs, rows->width);
+    int32_t sum;
+    return rows->kernel->quantize(mean, rows->width, CENTROID_ZERO - 1, levels, &sum);
+}
+
 static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
     const Encoding *encoding = job->context;
     const Rows *rows = &encoding->rows;
@@ -70,17 +84,11 @@ static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
     float *restrict mean = reserve(job, scratch, MEAN, width * sizeof(float));
     if (job->status) return;
 
-    memset(mean, 0, width * sizeof(float));
-    float share = 1.0f / (float)count;
-    for (size_t item = 0; item < count; item++) {
-        load_row(rows, first + item, vector);
-        for (size_t i = 0; i < width; i++) mean[i] += vector[i] * share;
-    }
-    kernel->rotate(mean, rows->signs, width);
-    /* Residuals are taken from the centroid as it is stored, so its rounding costs nothing. */
     int8_t *levels = encoding->centroids + bucket * width;
-    int32_t sum;
-    float step = kernel->quantize(mean, width, CENTROID_ZERO - 1, levels, &sum);
+    float *statistics = encoding->statistics + 3 * bucket;
+    float step = encoding->has_centroids ? statistics[0]
+                                         : find_centroid(rows, first, count, vector, mean, levels);
+    /* Residuals are taken from the centroid as it is stored, so its rounding costs nothing. */
     for (size_t i = 0; i < width; i++) mean[i] = levels[i] * step;
 
     uint8_t *blocks =
@@ -94,7 +102,6 @@ static void encode_bucket(Job *job, Scratch *scratch, size_t bucket) {
         squared +=
             kernel->sketch(vector, width, blocks + item / BLOCK * block_bytes(width), item % BLOCK);
     }
-    float *statistics = encoding->statistics + 3 * bucket;
     statistics[0] = step;
     statistics[1] = (float)sqrt(squared / (double)count / (double)rows->dim);
     statistics[2] = (float)sqrt(kernel->dot(mean, mean, FLOATS_32, width));

@@ -36,6 +36,7 @@ typedef struct {
     Rows rows;
     const int64_t *starts, *first_blocks;
     size_t bucket_count;
+    bool has_centroids; /* their levels and steps are given */
     uint8_t *blocks;
     int8_t *centroids;
     float *statistics; /* for each bucket: the centroid's step, the spread, the centroid's length */

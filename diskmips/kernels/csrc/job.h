@@ -18,7 +18,7 @@ typedef enum {
     INTERRUPTED,
 } Status;
 
-enum { SCRATCH_PARTS = 20 };
+enum { SCRATCH_PARTS = 22 };
 
 /* A thread's working memory. It is kept between calls, because faulting fresh pages in would
    cost more than a small search. */

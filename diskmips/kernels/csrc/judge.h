@@ -3,7 +3,7 @@
    The evidence is where the hits lay in the order of the buckets. If the later half of the buckets
    gave few of them, the unread ones hold few too. The curve of recall against buckets read is taken
    to be a line between normal quantiles, which turns the later half's share into that of the rest.
-   twin_judge.py is the same in Python. */
+   twin/judge.py is the same in Python. */
 #ifndef DISKMIPS_JUDGE_H
 #define DISKMIPS_JUDGE_H
 

@@ -14,6 +14,9 @@ enum {
     ROW_TILE = 6,   /* rows in one call of screen */
     CENTROID_ZERO = 64,
     ROTATION_ROUNDS = 3,
+    LINE = 64,
+    TABLE_LIMIT = 31,       /* of an entry in an outline's tables, so that 8 add up in a byte */
+    WIDEST_OUTLINES = 8192, /* so that all of them add up in 16 bits */
 };
 
 /* The step of a sketch's 16 levels, in standard deviations: the best for a normal variable. */
@@ -40,6 +43,18 @@ INLINE size_t block_bytes(size_t width) { return code_bytes(width) + BLOCK * siz
 INLINE size_t blocks_for(size_t items) { return (items + BLOCK - 1) / BLOCK; }
 INLINE size_t least(size_t a, size_t b) { return a < b ? a : b; }
 
+/* An outline is the signs of a sketch. A block of them holds a bit a dimension, then 16 factors in
+   bfloat16. Beside outlines, each sketch lies whole in a row: its levels, then its factor. */
+INLINE size_t outline_code_bytes(size_t width) { return width * BLOCK / 8; }
+INLINE size_t outline_block_bytes(size_t width) { return outline_code_bytes(width) + BLOCK * 2; }
+INLINE size_t sketch_row_bytes(size_t width) { return width / 2 + sizeof(float); }
+
+/* Outlines and rows of sketches are read in whole lines. A query's tables and levels are padded
+   with zeros to match, and a bucket ends with a spare line. */
+INLINE size_t in_lines(size_t bytes) { return (bytes + LINE - 1) / LINE * LINE; }
+INLINE size_t table_bytes(size_t width) { return in_lines(outline_code_bytes(width)); }
+INLINE size_t half_levels(size_t width) { return in_lines(width / 2); }
+
 /* LMDB does not align its values. */
 INLINE float load_float(const void *at) {
     float x;
@@ -52,6 +67,11 @@ INLINE int32_t load_int(const void *at) {
     return x;
 }
 
+INLINE float factor_at(const uint8_t *blocks, size_t item, size_t width) {
+    return load_float(blocks + item / BLOCK * block_bytes(width) + code_bytes(width) +
+                      item % BLOCK * sizeof(float));
+}
+
 /* A row of BYTES is a byte a dimension and then a float step. A negative step marks unsigned bytes.
  */
 typedef enum { FLOATS_32, FLOATS_16, BYTES } Storage;
@@ -60,10 +80,13 @@ INLINE size_t stored_bytes(Storage storage, size_t dim) {
     return storage == BYTES ? dim + sizeof(float) : dim * (storage == FLOATS_16 ? 2 : 4);
 }
 
-/* value = factor * (codes . levels + shift). An item passes if its value reaches `cut`. */
+/* value = factor * (codes . levels + shift). An item passes if its value reaches `cut`.
+   For outlines, `levels` is two tables, for the low and the high halves of their bytes. Each has
+   the 16 possible sums of one group of four signs after another. */
 typedef struct {
     const int8_t *levels;
-    size_t span; /* from narrow_span */
+    const int8_t *next_levels; /* a scan of outlines prefetches these tables, unless NULL */
+    size_t span;               /* from narrow_span */
     float shift, cut;
     float highest;
     uint64_t passed[SLAB * BLOCK / 64]; /* set only if the highest passes */
@@ -104,6 +127,15 @@ typedef struct {
        the one that `ahead` has in that place. */
     unsigned (*scan)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
                      size_t query_count, const uint8_t *const *ahead);
+    unsigned (*scan_outlines)(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
+                              size_t query_count, const uint8_t *const *ahead);
+    /* codes . levels for each row. The levels for its low nibbles come first, then the others. */
+    void (*read_sketches)(const uint8_t *const *rows, const int8_t *const *levels, size_t count,
+                          size_t width, int32_t *sums);
+    /* Turns rows of sketches into blocks. It may write four lines past the last one. It prefetches
+       as `scan` does. */
+    void (*interleave)(const uint8_t *rows, size_t count, size_t width, uint8_t *blocks,
+                       const uint8_t *const *ahead);
     void (*route)(const uint8_t *centroids, const float *scales, const float *biases, size_t count,
                   size_t width, const RouteQuery *queries, size_t query_count);
     void (*rotate)(float *vector, const float *signs, size_t width);

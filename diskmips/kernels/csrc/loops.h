@@ -34,6 +34,9 @@ TARGET static double dot(const float *query, const void *row, Storage storage, s
         .name = label,                                                                             \
         .supported = supported,                                                                    \
         .scan = scan,                                                                              \
+        .scan_outlines = scan_outlines,                                                            \
+        .read_sketches = read_sketches,                                                            \
+        .interleave = interleave,                                                                  \
         .route = route,                                                                            \
         .rotate = rotate,                                                                          \
         .quantize = quantize,                                                                      \

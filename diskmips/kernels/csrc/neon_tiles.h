@@ -60,6 +60,71 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
                     first * BLOCK + 4 * part);
 }
 
+/* One tbl looks up a group of four signs for each of 16 items. */
+TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
+                                ScanQuery *queries, const int query_count,
+                                const uint8_t *const *ahead) {
+    const size_t codes = outline_code_bytes(width), high = table_bytes(width);
+    uint16x8_t sums[QUERY_TILE][2] = {{{0}}};
+    (void)count;
+    for (size_t start = 0; start < codes; start += LINE) {
+        uint8x16_t narrow[QUERY_TILE] = {{0}};
+        __builtin_prefetch(ahead[0] + start, 0, 2);
+        UNROLL
+        for (size_t part = 0; part < LINE; part += 16) {
+            uint8x16_t signs = vld1q_u8(block + start + part), lows = signs & 15,
+                       highs = signs >> 4;
+            UNROLL
+            for (int q = 0; q < query_count; q++) {
+                const uint8_t *tables = (const uint8_t *)queries[q].levels + start + part;
+                narrow[q] +=
+                    vqtbl1q_u8(vld1q_u8(tables), lows) + vqtbl1q_u8(vld1q_u8(tables + high), highs);
+            }
+        }
+        UNROLL
+        for (int q = 0; q < query_count; q++) {
+            sums[q][0] = vaddw_u8(sums[q][0], vget_low_u8(narrow[q]));
+            sums[q][1] = vaddw_high_u8(sums[q][1], narrow[q]);
+        }
+    }
+    __builtin_prefetch(ahead[0] + codes, 0, 2);
+    UNROLL
+    for (int h = 0; h < 2; h++) {
+        uint16x8_t factors = vreinterpretq_u16_u8(vld1q_u8(block + codes + 16 * h));
+        UNROLL
+        for (int q = 0; q < query_count; q++) {
+            finish_outlines((Ints)vmovl_u16(vget_low_u16(sums[q][h])),
+                            (Ints)vmovl_u16(vget_low_u16(factors)), queries + q,
+                            first * BLOCK + 8 * h);
+            finish_outlines((Ints)vmovl_high_u16(sums[q][h]), (Ints)vmovl_high_u16(factors),
+                            queries + q, first * BLOCK + 8 * h + 4);
+        }
+    }
+}
+
+TARGET INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
+    int32x4_t low = {0}, high = {0};
+    for (size_t i = 0; i < width / 2; i += 16) {
+        uint8x16_t codes = vld1q_u8(row + i);
+        low = add_dots(low, vreinterpretq_s8_u8(codes & 15), vld1q_s8(levels + i));
+        high = add_dots(high, vreinterpretq_s8_u8(codes >> 4),
+                        vld1q_s8(levels + half_levels(width) + i));
+    }
+    return vaddvq_s32(low + high);
+}
+
+TARGET INLINE void transpose_words(const uint8_t *const *rows, size_t at, uint8_t *lines) {
+    int32x4_t x[4];
+    UNROLL
+    for (int i = 0; i < 4; i++) x[i] = vreinterpretq_s32_u8(vld1q_u8(rows[i] + at));
+    int32x4x2_t even = vzipq_s32(x[0], x[2]), odd = vzipq_s32(x[1], x[3]);
+    UNROLL
+    for (int h = 0; h < 2; h++) {
+        *(Ints *)(lines + 2 * h * LINE) = (Ints)vzip1q_s32(even.val[h], odd.val[h]);
+        *(Ints *)(lines + (2 * h + 1) * LINE) = (Ints)vzip2q_s32(even.val[h], odd.val[h]);
+    }
+}
+
 TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,
                               size_t first, const int count, size_t width,
                               const RouteQuery *queries, const int query_count) {

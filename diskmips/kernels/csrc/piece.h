@@ -3,6 +3,9 @@
 #ifndef DISKMIPS_PIECE_H
 #define DISKMIPS_PIECE_H
 
+#include <float.h>
+
+#include "contents.h"
 #include "judge.h"
 #include "plan.h"
 #include "shortlist.h"
@@ -12,6 +15,7 @@ enum {
     LISTS,
     HEAPS,
     CANDIDATES,
+    PLACES,
     LEVELS,
     WORKING,
     STREAMS,
@@ -26,6 +30,8 @@ enum {
     TALLIES,
     JUDGED,
     PENDING,
+    QUEUE,
+    INTERLEAVED,
     PARTS
 };
 
@@ -46,6 +52,7 @@ typedef struct {
     Scratch *scratch;
     size_t first, count;
     bool cold, routed, finished;
+    bool advised; /* the disk has been asked for all the buckets of this round */
 
     Shortlist *lists;
     Stream *streams;  /* for each query, one for each budget */
@@ -78,8 +85,22 @@ INLINE bool judges_alone(const Piece *piece) {
     return piece->search->recall && !piece->pool->shares_evidence;
 }
 
-INLINE size_t sketch_bytes(const View *view, size_t items) {
-    return blocks_for(items) * block_bytes(view->width);
+/* Where a visit's best score is kept. */
+INLINE float *peak_of(const Piece *piece, const Visit *visit) {
+    size_t segment = piece->search->view->slot_segments[visit->slot / BLOCK];
+    return piece->peaks + stream_at(piece, visit->query, segment)->first + visit->rank;
+}
+
+INLINE void raise_peak(float *peak, float score) {
+    score = score <= FLT_MAX ? score : -INFINITY;
+    *peak = score > *peak ? score : *peak;
+}
+
+/* The least value of a scan that reaches the bar. */
+INLINE float cut_for(float bar, const Visit *visit, float base_error, const Rounded *query,
+                     const Segment *segment) {
+    float cut = (bar - visit->base - base_error) * query->inverse_step * segment->inverse_unit;
+    return cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
 }
 
 /* How many buckets a budget takes if they are of average size. */

@@ -4,6 +4,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "contents.h"
 #include "sorting.h"
 
 static bool is_modest(float x) { return fabsf(x) < 1e6f; }
@@ -16,9 +17,9 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         size_t slot = segment->first_slot + b, live = 0;
         if (b < segment->bucket_count) {
             Bucket bucket = segment->directory[b];
+            view->has_guests |= entries_of(segment, b) > bucket.count;
             if ((size_t)bucket.first_row + bucket.count > segment->count ||
-                !fits_in_file(segment, bucket.offset,
-                              blocks_for(bucket.count) * block_bytes(view->width)))
+                !fits_in_file(segment, bucket.offset, all_bytes(view, segment, b)))
                 return job_fail(job, BAD_DIRECTORY, index);
             if (!is_modest(segment->steps[b]) || !is_modest(segment->spreads[b]) ||
                 !is_modest(segment->lengths[b]))
@@ -33,6 +34,7 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         view->slot_biases[slot] =
             live ? (float)segment->optimism * segment->spreads[b] * segment->unit : -INFINITY;
     }
+    view->has_outlines |= segment->guests != NULL;
     view->live_buckets += segment->live_buckets;
     view->live_items += segment->live_items;
     return true;
@@ -53,6 +55,7 @@ bool view_prepare_sketches(Job *job, View *view) {
     view->slot_segments = view->slot_items + view->slot_count;
     for (size_t index = 0; index < view->segment_count; index++) {
         view->segments[index].unit = (float)(view->scale / view->segments[index].scale);
+        view->segments[index].inverse_unit = 1 / view->segments[index].unit;
         if (!fill_slots(job, view, index)) return false;
     }
     return true;

@@ -65,6 +65,42 @@ INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_
     }
 }
 
+INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
+                         ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
+    const size_t codes = outline_code_bytes(width);
+    (void)count;
+    for (size_t i = 0; i <= codes; i += LINE) __builtin_prefetch(ahead[0] + i, 0, 2);
+    for (int q = 0; q < query_count; q++) {
+        const int8_t *low = queries[q].levels, *high = low + table_bytes(width);
+        for (size_t item = 0; item < BLOCK; item += 4) {
+            int32_t sums[4] = {0};
+            uint16_t factors[4];
+            for (size_t i = 0; i < codes; i += BLOCK) UNROLL
+            for (size_t j = 0; j < 4; j++)
+                sums[j] +=
+                    low[i + (block[i + item + j] & 15)] + high[i + (block[i + item + j] >> 4)];
+            memcpy(factors, block + codes + 2 * item, sizeof factors);
+            finish_outlines((Ints){sums[0], sums[1], sums[2], sums[3]},
+                            (Ints){factors[0], factors[1], factors[2], factors[3]}, queries + q,
+                            first * BLOCK + item);
+        }
+    }
+}
+
+INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
+    const int8_t *high = levels + half_levels(width);
+    int32_t sum = 0;
+    for (size_t i = 0; i < width / 2; i++)
+        sum += (int16_t)((row[i] & 15) * levels[i] + (row[i] >> 4) * high[i]);
+    return sum;
+}
+
+INLINE void transpose_words(const uint8_t *const *rows, size_t at, uint8_t *lines) {
+    for (size_t word = 0; word < 4; word++)
+        for (size_t i = 0; i < 4; i++)
+            memcpy(lines + word * LINE + 4 * i, rows[i] + at + 4 * word, 4);
+}
+
 INLINE void route_tile(const uint8_t *centroids, const float *scales, const float *biases,
                        size_t first, const int count, size_t width, const RouteQuery *queries,
                        const int query_count) {

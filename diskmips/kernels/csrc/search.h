@@ -33,11 +33,12 @@ typedef struct {
     /* learned */
     const uint8_t *centroids;
     const float *steps, *spreads, *lengths, *centre;
+    const uint32_t *guests; /* how many each bucket has; NULL unless the buckets hold outlines */
     double scale, optimism;
     size_t first_slot, live_buckets, live_items;
     _Atomic float usual_bucket; /* qualifying items in the buckets that queries lately took; it
                                    steers only the speed */
-    float unit;                 /* from this segment's scale to the view's */
+    float unit, inverse_unit;   /* from this segment's scale to the view's */
 
     /* hashed */
     const uint64_t *codes, *group_starts;
@@ -56,6 +57,7 @@ typedef struct {
     double scale;
     float *slot_steps, *slot_biases;
     uint32_t *slot_items, *slot_segments;
+    bool has_outlines, has_guests;
 
     /* hashed */
     const Cell *cells; /* in descending order of s-hat */
@@ -73,12 +75,14 @@ typedef struct {
     /* Items to score at first: one figure for each segment, or one for all of them together. */
     const int64_t *budgets;
     size_t budget_count;
-    float slack; /* in standard errors of a sketch */
+    float slack, outline_slack; /* in standard errors of a sketch, and of an outline */
     /* The search goes on until it judges this to be met. With 0, only until it has k hits. */
     double recall;
     const double *slopes; /* of each budget's calibrated curve */
     size_t witnesses;     /* the hits on which a query is judged alone; at least k */
     double limit;         /* a query that needs more items than this is left unsettled */
+    int64_t head; /* so many items of a stream are scanned by their sketches, and the rest by
+                     outlines */
     const uint64_t *query_codes;
     /* Query i leaves out the sorted labels excluded[spans[2i]] to excluded[spans[2i + 1]]. */
     const int64_t *spans, *excluded;

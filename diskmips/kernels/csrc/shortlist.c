@@ -18,17 +18,35 @@ static float on_sketch_scale(const Shortlist *list, double score) {
     return (float)(scaled - 1e-6 * fabs(scaled) - 1e-12);
 }
 
+/* The entry that holds this item's place in the list plus one, or the empty one where it would. */
+INLINE uint32_t *place_of(const Shortlist *list, uint32_t row, uint32_t segment) {
+    size_t size = shortlist_places(list->capacity);
+    size_t at = (size_t)(uint32_t)((row ^ segment << 24) * 2654435769u) * size >> 32;
+    for (;; at = (at + 1) & (size - 1)) {
+        uint32_t place = list->places[at];
+        if (!place || (list->candidates[place - 1].row == row &&
+                       list->candidates[place - 1].segment == segment))
+            return list->places + at;
+    }
+}
+
 /* Items are collected against an old bar, and the new one is found now and then. That is cheaper
    than to follow every item with a heap. */
-static void set_due(Shortlist *list) {
+static void resume(Shortlist *list) {
     size_t due = list->count + list->depth + FEWEST_NEW;
     list->due = (uint32_t)least(due, list->capacity);
+    list->highest_bar = higher(list->highest_bar, list->bar);
+    if (!list->places) return;
+    memset(list->places, 0, shortlist_places(list->capacity) * sizeof(uint32_t));
+    for (uint32_t i = 0; i < list->count; i++)
+        *place_of(list, list->candidates[i].row, list->candidates[i].segment) = i + 1;
 }
 
 void shortlist_start(Shortlist *list) {
-    list->bar = -INFINITY;
+    list->bar = list->highest_bar = -INFINITY;
     list->count = list->chosen = 0;
-    set_due(list);
+    list->has_scored = false;
+    resume(list);
 }
 
 static void keep_reaching(Shortlist *list, size_t from, float bar) {
@@ -52,7 +70,7 @@ static float lower_reached_by(const Shortlist *list, size_t wanted, size_t spare
 static void prune(Shortlist *list) {
     list->bar = higher(list->bar, lower_reached_by(list, list->depth, list->depth / 8));
     keep_reaching(list, 0, list->bar);
-    set_due(list);
+    resume(list);
 }
 
 static void fetch_rows(const Shortlist *list, size_t from, size_t to, bool cold) {
@@ -68,8 +86,10 @@ static void fetch_first_rows(const Shortlist *list, size_t count, bool cold) {
 
 INLINE double score_once(Shortlist *list, Candidate *c) {
     double score = top_score(&list->top, c->segment, c->row);
-    if (!c->scored)
-        top_insert(&list->top, (Hit){.score = score, .row = c->row, .segment = c->segment});
+    Hit hit = {.score = score, .row = c->row, .segment = c->segment};
+    /* An item that was scored and then dropped can come back from its other bucket. */
+    if (!c->scored && !(list->places && list->has_scored && top_holds(&list->top, hit)))
+        top_insert(&list->top, hit);
     list->top.reranked += !c->scored;
     c->scored = true;
     return score;
@@ -104,7 +124,8 @@ static void decide_exactly(Shortlist *list) {
     }
     /* Exact scores overrule the sketches, which may have set the bar too high. */
     list->bar = on_sketch_scale(list, last);
-    set_due(list);
+    list->has_scored = true;
+    resume(list);
 }
 
 static void make_room(Shortlist *list) {
@@ -119,9 +140,8 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     const View *view = search->view;
     uint32_t index = view->slot_segments[visit->slot / BLOCK];
     const Segment *segment = view->segments + index;
-    const size_t bytes = block_bytes(view->width);
-    const uint8_t *factors = blocks + code_bytes(view->width);
-    const float unit = list->step * segment->unit, base = visit->base + base_error;
+    const size_t width = view->width;
+    const float unit = list->for_sketches.step * segment->unit, base = visit->base + base_error;
     const float interval = 2 * search->slack * SKETCH_ERROR * segment->unit;
     const bool excludes = list->top.excluded_count;
     Candidate *next = list->candidates + list->count, *due = list->candidates + list->due;
@@ -136,10 +156,8 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
                 continue;
             }
             float upper = base + unit * scanned->values[item];
-            float factor =
-                load_float(factors + item / BLOCK * bytes + item % BLOCK * sizeof factor);
-            float lower = upper - 2 * base_error - interval * factor;
-            *next = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false};
+            float lower = upper - 2 * base_error - interval * factor_at(blocks, item, width);
+            *next = (Candidate){upper, lower, (uint32_t)row, index, visit->rank, false, false};
             /* A damaged block can give values that are not finite, and the selections need them to
              * be. */
             next += (upper >= bar) & (fabsf(lower) + fabsf(upper) <= FLT_MAX);
@@ -153,13 +171,40 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
     list->count = (uint32_t)(next - list->candidates);
 }
 
-void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count) {
-    for (const Candidate *c = candidates; c < candidates + count; c++) {
-        if (c->upper < list->bar) continue;
-        list->candidates[list->count] = *c;
-        list->candidates[list->count++].scored = false;
-        if (list->count == list->due) make_room(list);
+bool shortlist_offer(Shortlist *list, float estimate, float reach, uint32_t row, uint32_t segment,
+                     uint32_t rank) {
+    /* A damaged sketch can give values that are not finite. */
+    if (!(fabsf(estimate + reach) + fabsf(estimate - reach) <= FLT_MAX)) return false;
+    if (list->top.excluded_count && top_excludes(&list->top, segment, row)) return false;
+    if (list->places) {
+        uint32_t *place = place_of(list, row, segment);
+        if (*place) {
+            Candidate *known = list->candidates + *place - 1;
+            known->rank = rank < known->rank ? rank : known->rank;
+            return false;
+        }
+        *place = list->count + 1;
     }
+    list->candidates[list->count++] =
+        (Candidate){estimate + reach, estimate - reach, row, segment, rank, false, false};
+    if (list->count >= list->due) make_room(list);
+    return true;
+}
+
+void shortlist_fork(Shortlist *copy, const Shortlist *list) {
+    for (size_t i = 0; i < list->count; i++) {
+        copy->candidates[i] = list->candidates[i];
+        copy->candidates[i].inherited = true;
+    }
+    copy->top.count = 0;
+    prune(copy);
+}
+
+void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count) {
+    for (const Candidate *c = candidates; c < candidates + count; c++)
+        if (!c->inherited && c->upper >= list->bar)
+            shortlist_offer(list, middle_of(c), 0.5f * (c->upper - c->lower), c->row, c->segment,
+                            c->rank);
 }
 
 float shortlist_nth(const Shortlist *list, size_t wanted) {

@@ -21,9 +21,9 @@ static void estimate_buckets(const Piece *piece, const uint16_t *chosen, size_t 
             /* Scores count from the first centre, so that far from the origin floats still resolve
              * them. */
             if (segment == view->segments) list->origin = centre;
-            queries[q] =
-                (RouteQuery){list->levels, list->sum, list->step, (float)(centre - list->origin),
-                             estimates + q * view->slot_count + segment->first_slot};
+            queries[q] = (RouteQuery){list->for_sketches.levels, list->sum, list->for_sketches.step,
+                                      (float)(centre - list->origin),
+                                      estimates + q * view->slot_count + segment->first_slot};
         }
         view->kernel->route(segment->centroids, view->slot_steps + segment->first_slot,
                             view->slot_biases + segment->first_slot,
@@ -112,34 +112,41 @@ static bool relist_pending(Piece *piece) {
 }
 
 static Visit *take_steps(const Piece *piece, size_t query, size_t group, Visit *visit) {
-    const uint32_t *items = piece->search->view->slot_items;
+    const View *view = piece->search->view;
+    const uint32_t *items = view->slot_items;
     Stream *stream = stream_at(piece, query, group);
     const Step *steps = piece->steps + stream->first;
     int64_t probed = stream->probed, budget = piece->budgets[stream - piece->streams];
     uint32_t rank = stream->taken;
-    for (; probed < budget && rank < stream->listed; probed += items[steps[rank++].slot])
-        *visit++ =
-            (Visit){steps[rank].slot, rank, steps[rank].base, (uint16_t)query, !rank && !group};
+    for (; probed < budget && rank < stream->listed; probed += items[steps[rank++].slot]) {
+        Step step = steps[rank];
+        bool rough = view->has_outlines && probed >= piece->search->head &&
+                     view->segments[view->slot_segments[step.slot / BLOCK]].guests;
+        *visit++ = (Visit){step.slot, rank, step.base, (uint16_t)query, !rank && !group, rough};
+    }
     stream->probed = probed;
     stream->taken = rank;
     return visit;
 }
 
-/* Every query's best bucket, to set a high bar, and then the other visits; each part in file order.
- */
+/* First every query's best bucket, to set a high bar, then the other scans of sketches, and last
+   those of outlines. Each part is in file order. */
+INLINE size_t sort_key(const Visit *visit, size_t slots) {
+    return visit->slot + (size_t)(!visit->first + visit->rough) * slots;
+}
+
 static const Visit *sort_visits(Piece *piece, const Visit *visits, size_t count) {
-    size_t slots = piece->search->view->slot_count;
+    const View *view = piece->search->view;
+    size_t slots = view->slot_count, keys = (2 + view->has_outlines) * slots;
     const Visit *end = visits + count;
     Visit *sorted = reserve(piece->job, piece->scratch, SORTED, count * sizeof(Visit));
-    uint32_t *starts =
-        reserve(piece->job, piece->scratch, STARTS, (2 * slots + 1) * sizeof(uint32_t));
+    uint32_t *starts = reserve(piece->job, piece->scratch, STARTS, (keys + 1) * sizeof(uint32_t));
     if (piece->job->status) return NULL;
-    memset(starts, 0, (2 * slots + 1) * sizeof(uint32_t));
+    memset(starts, 0, (keys + 1) * sizeof(uint32_t));
+    for (const Visit *visit = visits; visit < end; visit++) starts[sort_key(visit, slots) + 1]++;
+    for (size_t i = 0; i < keys; i++) starts[i + 1] += starts[i];
     for (const Visit *visit = visits; visit < end; visit++)
-        starts[visit->slot + (visit->first ? 0 : slots) + 1]++;
-    for (size_t i = 0; i < 2 * slots; i++) starts[i + 1] += starts[i];
-    for (const Visit *visit = visits; visit < end; visit++)
-        sorted[starts[visit->slot + (visit->first ? 0 : slots)]++] = *visit;
+        sorted[starts[sort_key(visit, slots)]++] = *visit;
     return sorted;
 }
 

@@ -11,26 +11,12 @@
 
 #include "advice.h"
 #include "piece.h"
+#include "rounding.h"
 
 enum { MOST_QUERIES = 1024, BALANCED_QUERIES = 256, CACHED_BYTES = 8 << 20 };
 
 /* The working memory of a pool. One that is judged gains from being large. */
 enum { JUDGED_BYTES = 32 << 20, FIXED_BYTES = 20 << 20 };
-
-static void quantize_query(Shortlist *list, const Search *search, float *rotated, int8_t *levels) {
-    const View *view = search->view;
-    const Top *top = &list->top;
-    memset(rotated + view->width, 0, view->width * sizeof(float));
-    memset(rotated + view->dim, 0, (view->width - view->dim) * sizeof(float));
-    view->kernel->recentre(top->query, FLOATS_32, view->dim, top->norm ? 1 / top->norm : 0,
-                           rotated + view->width, rotated);
-    view->kernel->rotate(rotated, view->signs, view->width);
-    list->step = view->kernel->quantize(rotated, view->width, 127, levels, &list->sum);
-    list->levels = levels;
-    list->span = (uint32_t)narrow_span(levels, view->width);
-    list->inverse_step = list->step ? 1 / list->step : 0;
-    list->shift = -7.5f * (float)list->sum + search->slack * SKETCH_ERROR * list->inverse_step;
-}
 
 static bool start_piece(Piece *piece) {
     Job *job = piece->job;
@@ -43,7 +29,10 @@ static bool start_piece(Piece *piece) {
            capacity = shortlist_capacity(depth);
     Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
     Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
-    int8_t *levels = reserve(job, scratch, LEVELS, count * width);
+    size_t level_bytes = rounded_bytes(search->view),
+           place_count = search->view->has_guests ? shortlist_places(capacity) : 0;
+    int8_t *levels = reserve(job, scratch, LEVELS, count * level_bytes);
+    uint32_t *places = reserve(job, scratch, PLACES, count * place_count * sizeof(uint32_t));
     float *working = reserve(job, scratch, WORKING,
                              2 * width * sizeof(float) + shortlist_working_bytes(capacity) +
                                  top_working_bytes(k));
@@ -58,10 +47,11 @@ static bool start_piece(Piece *piece) {
         Shortlist *list = piece->lists + q;
         if (!top_start(&list->top, job, search, piece->first + q, heaps + q * k)) return false;
         list->candidates = candidates + q * capacity;
+        list->places = place_count ? places + q * place_count : NULL;
         list->working = working;
         list->capacity = (uint32_t)capacity, list->depth = (uint32_t)depth;
         shortlist_start(list);
-        quantize_query(list, search, working, levels + q * width);
+        round_query(list, working, levels + q * level_bytes);
         memcpy(piece->budgets + q * groups, piece->pool->budgets, groups * sizeof(int64_t));
         if (!piece->pool->shares_evidence || is_scout(piece, q))
             piece->pending[piece->pending_count++] = (uint16_t)q;
@@ -267,7 +257,9 @@ static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
 
 static size_t pool_size(const Search *search) {
     size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) +
-                         search->k * sizeof(Hit) + search->view->width;
+                         search->k * sizeof(Hit) + rounded_bytes(search->view);
+    if (search->view->has_guests)
+        query_bytes += shortlist_places(shortlist_capacity(search->k)) * sizeof(uint32_t);
     for (size_t group = 0; group < search->budget_count; group++)
         query_bytes +=
             sizeof(Stream) +
@@ -301,7 +293,8 @@ void search_sketches(Job *job, Search *search) {
     /* Sketches that stay in the cache gain little from a large piece, and small ones let a thread
        that starts late or runs slowly take fewer. */
     bool balance =
-        threads > 1 && sketch_bytes(search->view, search->view->live_items) <= CACHED_BYTES;
+        threads > 1 &&
+        blocks_for(search->view->live_items) * block_bytes(search->view->width) <= CACHED_BYTES;
     size_t most_pieces = 2 * threads * (MOST_QUERIES / BALANCED_QUERIES);
     Piece *pieces = malloc(most_pieces * sizeof(Piece) +
                            most_pools * (sizeof(Pool) + 3 * groups * sizeof(int64_t)));

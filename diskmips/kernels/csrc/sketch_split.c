@@ -1,16 +1,16 @@
-/* Shares one query's long round among threads. Each part of the visits fills a shortlist of its
-   own, and those are merged in order. The parts are the same on any number of threads, and so is
-   the answer. */
+/* Shares one query's long round among threads. Each part of the visits fills a fork of the
+   shortlist, and those are merged in order. The round goes in waves of growing length, so that most
+   parts start with a high bar. The parts are the same on any number of threads, and so is the
+   answer. */
 #include "piece.h"
 
-enum { PART_BYTES = 512 << 10, FEWEST_PARTS = 3, MOST_PARTS = 64 };
+enum { PART_BYTES = 512 << 10, FEWEST_PARTS = 3, MOST_PARTS = 64, WAVE_GROWTH = 4 };
 
 typedef struct {
     const Piece *piece;
     const Visit *visits;
     size_t starts[MOST_PARTS + 1], counts[MOST_PARTS];
     Candidate *candidates; /* a full shortlist's worth for each part */
-    bool cold;
 } Split;
 
 static void scan_part(Job *job, Scratch *scratch, size_t part) {
@@ -20,44 +20,61 @@ static void scan_part(Job *job, Scratch *scratch, size_t part) {
     list.candidates = split->candidates + part * list.capacity;
     list.working = reserve(job, scratch, WORKING, shortlist_working_bytes(list.capacity));
     list.top.heap = reserve(job, scratch, HEAPS, piece.search->k * sizeof(Hit));
+    if (list.places)
+        list.places =
+            reserve(job, scratch, PLACES, shortlist_places(list.capacity) * sizeof(uint32_t));
     if (job->status) return;
-    float bar = list.bar;
-    shortlist_start(&list);
-    list.bar = bar, list.top.count = 0;
-    piece.lists = &list, piece.cold = split->cold;
+    shortlist_fork(&list, piece.lists);
+    piece.lists = &list, piece.scratch = scratch;
     scan_visits(&piece, split->visits + split->starts[part],
                 split->starts[part + 1] - split->starts[part]);
     split->counts[part] = list.count;
 }
 
 static size_t visit_bytes(const View *view, const Visit *visit) {
-    return sketch_bytes(view, view->slot_items[visit->slot]);
+    Contents bucket = contents_at(view, visit->slot);
+    return scanned_bytes(&bucket, visit->rough);
 }
 
-void scan_in_parts(Piece *piece, const Visit *visits, size_t count) {
+static void scan_wave(Piece *piece, const Visit *visits, size_t count, size_t bytes, size_t parts) {
     Job *job = piece->job;
-    const View *view = piece->search->view;
-    size_t bytes = 0;
-    for (size_t i = 0; i < count; i++) bytes += visit_bytes(view, visits + i);
-    size_t parts = least(least(bytes / PART_BYTES, count), MOST_PARTS);
-    if (parts < FEWEST_PARTS) {
-        scan_visits(piece, visits, count);
-        return;
-    }
+    size_t capacity = piece->lists->capacity;
     Split split = {.piece = piece, .visits = visits};
-    split.candidates =
-        reserve(job, piece->scratch, PARTS, parts * piece->lists->capacity * sizeof(Candidate));
+    split.candidates = reserve(job, piece->scratch, PARTS, parts * capacity * sizeof(Candidate));
     if (!split.candidates) return;
-    split.cold =
-        piece->cold && advise_visits(view, visits, visits + count, 0).next < visits + count;
-    /* The first bucket sets a bar for all the parts. */
-    scan_visits(piece, visits, split.starts[0] = 1);
-    for (size_t part = 1, i = 1, done = 0; part <= parts; split.starts[part++] = i)
+    for (size_t part = 1, i = 0, done = 0; part <= parts; split.starts[part++] = i)
         for (; i < count && (part == parts || done < bytes / parts * part); i++)
-            done += visit_bytes(view, visits + i);
+            done += visit_bytes(piece->search->view, visits + i);
     job->context = &split;
     job_run(job, scan_part, parts, piece->search->threads);
     for (size_t part = 0; part < parts && !job->status; part++)
-        shortlist_merge(piece->lists, split.candidates + part * piece->lists->capacity,
-                        split.counts[part]);
+        shortlist_merge(piece->lists, split.candidates + part * capacity, split.counts[part]);
+}
+
+void scan_in_parts(Piece *piece, const Visit *visits, size_t count) {
+    const View *view = piece->search->view;
+    /* A part has to outweigh the fork that it starts with. */
+    size_t part_bytes = PART_BYTES + piece->lists->capacity * sizeof(Candidate), left = 0;
+    for (size_t i = 0; i < count; i++) left += visit_bytes(view, visits + i);
+    if (left < FEWEST_PARTS * part_bytes) {
+        scan_visits(piece, visits, count);
+        return;
+    }
+    piece->advised =
+        piece->cold && advise_visits(view, visits, visits + count, 0).next == visits + count;
+    /* A later round starts with a bar. */
+    size_t wanted = visits->rank ? left : part_bytes;
+    for (size_t taken, bytes; count && !piece->job->status;
+         visits += taken, count -= taken, left -= bytes) {
+        wanted = left < 2 * wanted ? left : wanted;
+        for (taken = bytes = 0; taken < count && (bytes < wanted || wanted == left); taken++)
+            bytes += visit_bytes(view, visits + taken);
+        size_t parts = least(least(bytes / part_bytes, taken), MOST_PARTS);
+        if (parts < 2)
+            scan_visits(piece, visits, taken);
+        else
+            scan_wave(piece, visits, taken, bytes, parts);
+        wanted *= WAVE_GROWTH;
+    }
+    piece->advised = false;
 }

@@ -1,4 +1,4 @@
-/* Turns an instruction set's scan_tile and route_tile into whole loops. Each tile shape is
+/* Turns an instruction set's tiles into whole loops. Each tile shape is
    inlined with constant bounds, so that its sums stay in registers. */
 
 #define FOR_QUERY_COUNT(count, call)                                                               \
@@ -32,12 +32,21 @@ TARGET INLINE bool mark_passed(ScanQuery *query, size_t items) {
 
 TARGET INLINE unsigned scan_all(const uint8_t *blocks, size_t count, size_t width,
                                 ScanQuery *restrict queries, const int query_count,
-                                const uint8_t *const *ahead) {
-    size_t b = 0, bytes = block_bytes(width);
-    for (; b + TILE_BLOCKS <= count; b += TILE_BLOCKS)
-        scan_tile(blocks + b * bytes, b, TILE_BLOCKS, width, queries, query_count, ahead + b);
-    for (; b < count; b++)
-        scan_tile(blocks + b * bytes, b, 1, width, queries, query_count, ahead + b);
+                                const uint8_t *const *ahead, const bool outlines) {
+    size_t b = 0, bytes = outlines ? outline_block_bytes(width) : block_bytes(width);
+#define TILE(n)                                                                                    \
+    outlines ? outline_tile(blocks + b * bytes, b, n, width, queries, query_count, ahead + b)      \
+             : scan_tile(blocks + b * bytes, b, n, width, queries, query_count, ahead + b)
+    size_t fetched = 0, tables = 2 * table_bytes(width);
+    size_t share = outlines && queries->next_levels
+                       ? in_lines((uint32_t)(tables * TILE_BLOCKS) / (uint32_t)count)
+                       : 0;
+    for (; b + TILE_BLOCKS <= count; b += TILE_BLOCKS) {
+        TILE(TILE_BLOCKS);
+        for (size_t end = least(fetched + share, tables); fetched < end; fetched += LINE) UNROLL
+        for (int q = 0; q < query_count; q++) __builtin_prefetch(queries[q].next_levels + fetched);
+    }
+    for (; b < count; b++) TILE(1);
     unsigned passed = 0;
     UNROLL
     for (int q = 0; q < query_count; q++)
@@ -46,9 +55,42 @@ TARGET INLINE unsigned scan_all(const uint8_t *blocks, size_t count, size_t widt
 }
 
 TARGET static unsigned scan(const uint8_t *blocks, size_t count, size_t width, ScanQuery *queries,
-                            size_t query_count, const uint8_t *const *ahead){
-#define SCAN(n) return scan_all(blocks, count, width, queries, n, ahead)
-    FOR_QUERY_COUNT(query_count, SCAN)}
+                            size_t query_count, const uint8_t *const *ahead) {
+#define SCAN(n) return scan_all(blocks, count, width, queries, n, ahead, false)
+    FOR_QUERY_COUNT(query_count, SCAN);
+}
+
+TARGET static unsigned scan_outlines(const uint8_t *blocks, size_t count, size_t width,
+                                     ScanQuery *queries, size_t query_count,
+                                     const uint8_t *const *ahead) {
+#define SCAN_OUTLINES(n) return scan_all(blocks, count, width, queries, n, ahead, true)
+    FOR_QUERY_COUNT(query_count, SCAN_OUTLINES);
+}
+
+TARGET static void read_sketches(const uint8_t *const *rows, const int8_t *const *levels,
+                                 size_t count, size_t width, int32_t *sums) {
+    for (size_t i = 0; i < count; i++) sums[i] = read_sketch(rows[i], levels[i], width);
+}
+
+/* The last row stands in for those that a block lacks. */
+TARGET static void interleave(const uint8_t *rows, size_t count, size_t width, uint8_t *blocks,
+                              const uint8_t *const *ahead) {
+    const size_t bytes = sketch_row_bytes(width);
+    for (size_t first = 0; first < count; first += BLOCK, blocks += block_bytes(width))
+        for (size_t item = 0; item < BLOCK; item += LANES) {
+            const uint8_t *own[LANES];
+            UNROLL
+            for (size_t i = 0; i < LANES; i++)
+                own[i] = rows + least(first + item + i, count - 1) * bytes;
+            const uint8_t *later = ahead[first / BLOCK] + item * bytes;
+            for (size_t at = 0; at < bytes; at += 16) {
+                UNROLL
+                for (size_t i = 0; i < 16 * LANES; i += LINE)
+                    __builtin_prefetch(later + at * LANES + i, 0, 2);
+                transpose_words(own, at, blocks + at * BLOCK + 4 * item);
+            }
+        }
+}
 
 TARGET INLINE void route_all(const uint8_t *centroids, const float *scales, const float *biases,
                              size_t count, size_t width, const RouteQuery *queries,
@@ -63,5 +105,5 @@ TARGET static void route(const uint8_t *centroids, const float *scales, const fl
                          size_t count, size_t width, const RouteQuery *queries,
                          size_t query_count) {
 #define ROUTE(n) route_all(centroids, scales, biases, count, width, queries, n)
-    FOR_QUERY_COUNT(query_count, ROUTE)
+    FOR_QUERY_COUNT(query_count, ROUTE);
 }

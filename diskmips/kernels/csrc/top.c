@@ -52,6 +52,12 @@ void top_insert(Top *top, Hit hit) {
     top->floor = heap[0].score;
 }
 
+bool top_holds(const Top *top, Hit hit) {
+    for (size_t i = 0; hit.score >= top->floor && i < top->count; i++)
+        if (top->heap[i].row == hit.row && top->heap[i].segment == hit.segment) return true;
+    return false;
+}
+
 static int64_t label_of(const Top *top, size_t segment, size_t row) {
     const Segment *source = top->search->view->segments + segment;
     uint32_t ordinal = source->ordinals[row];

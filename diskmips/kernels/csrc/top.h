@@ -32,6 +32,7 @@ typedef struct {
 /* False, and the job has failed, if the query is not finite. */
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap);
 void top_insert(Top *top, Hit hit);
+bool top_holds(const Top *top, Hit hit);
 /* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is
  * excluded. */
 double top_consider(Top *top, size_t segment, size_t row);

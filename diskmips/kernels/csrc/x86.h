@@ -1,6 +1,8 @@
 /* What both x86 kernels need of the processor, besides their own vectors. */
 #include <cpuid.h>
 #include <immintrin.h>
+
+#include "kernel.h"
 #include <stdatomic.h>
 #include <stdbool.h>
 
@@ -13,3 +15,5 @@ static bool has_shared_features(void) {
     return f16c && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi") &&
            __builtin_cpu_supports("popcnt");
 }
+
+INLINE __m128i load_16_bytes(const void *at) { return _mm_loadu_si128((const __m128i *)at); }

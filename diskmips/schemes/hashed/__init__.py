@@ -1,0 +1,1 @@
+"""The paper's schemes, whose codes are random hashes."""

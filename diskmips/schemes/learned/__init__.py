@@ -1,0 +1,1 @@
+"""The default scheme: norm ranges, buckets trained by k-means, and sketches."""

@@ -1,0 +1,55 @@
+"""The learned scheme's recipe: its ranges, its rotation, and how many buckets each range gets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from diskmips.items.arrays import Array
+
+MAX_RANGES = 64
+BUCKETS_PER_ROOT = 4
+# A smaller bucket wastes most of its last block and of its last page.
+SMALLEST_BUCKET = 24
+# As a multiple of the mean size: a range with no winners must not become one huge bucket.
+LARGEST_BUCKET = 8
+_RANGE_DEVIATIONS = 1.75
+_RATIO_LIMITS = 1.05, 2.0
+
+
+def range_ratio(hit_norms: Array) -> float:
+    """How far the norm falls across one range, given the norms of each sample query's true hits.
+
+    Where one query's hits have nearly equal norms, the norm decides and ranges should be narrow.
+    Where they differ widely the direction decides, and narrow ranges only split neighbours.
+    """
+    deviation = np.median(np.log(np.maximum(hit_norms, 1e-300)).std(axis=1))
+    return float(np.exp(np.clip(_RANGE_DEVIATIONS * deviation, *np.log(_RATIO_LIMITS))))
+
+
+def bucket_sizes(items: Array, winners: Array) -> Array:
+    """The bucket size to aim at in each range, given its counts of items and of true hits.
+
+    A range's buckets go by √(its share of the items × its share of the winners).
+    """
+    total = items.sum()
+    buckets = BUCKETS_PER_ROOT * np.sqrt(total)
+    # An item wins at least as often as a shorter one, however few the sample shows.
+    rate = np.maximum.accumulate(((winners + 1e-9) / np.maximum(items, 1))[::-1])[::-1]
+    weights = np.sqrt(rate)
+    sizes = (weights * items).sum() / (weights * buckets)
+    return np.clip(sizes, SMALLEST_BUCKET, max(SMALLEST_BUCKET, LARGEST_BUCKET * total / buckets))
+
+
+def bucket_starts(labels: Array, size: float) -> Array:
+    """Where each bucket starts among rows sorted by label, and where the last one ends.
+
+    k-means can't divide equal vectors, so a cluster far above the size aimed at is cut up.
+    """
+    counts = np.bincount(labels)
+    counts = counts[counts > 0]
+    parts = -(-counts // int(4 * size))
+    part = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    starts = np.repeat(np.cumsum(counts) - counts, parts)
+    return np.append(
+        starts + part * np.repeat(counts, parts) // np.repeat(parts, parts), len(labels)
+    )
