@@ -5,13 +5,11 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-from uuid import UUID
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from diskmips.arguments import whole_number
 from diskmips.errors import ClosedIndexError, InputError, InputTypeError
@@ -19,8 +17,9 @@ from diskmips.formats.changes import changes_beside, changes_in_table
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.search_input import query_count, read_filter, read_queries
 from diskmips.formats.sources import open_source, with_id_type
+from diskmips.items import batch
 from diskmips.items.arrays import Array
-from diskmips.items.batch import Ids, IdType, Source
+from diskmips.items.batch import IdType, Source
 from diskmips.items.ids import as_ids, is_one_id, join_ids
 from diskmips.kernels import select_kernel
 from diskmips.kernels.interface import Kernel
@@ -39,6 +38,19 @@ from diskmips.schemes.scheme import Scheme
 from diskmips.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 from diskmips.storage.home import Folder, Home
 from diskmips.storage.snapshot import Snapshot
+from diskmips.types import (
+    Data,
+    Dtype,
+    Id,
+    IdFilter,
+    Ids,
+    Info,
+    Metadata,
+    Metric,
+    PathLike,
+    SchemeName,
+    Vector,
+)
 from diskmips.write import operations, updates
 from diskmips.write.draft import Draft
 from diskmips.write.merging import worth_compacting
@@ -48,12 +60,18 @@ if TYPE_CHECKING:
     from diskmips.evaluation.explanation import Explanation
     from diskmips.evaluation.recall import Evaluation
 
-PathLike = str | os.PathLike[str]
-IdsLike = int | str | UUID | ArrayLike | Iterable[int | str | UUID]
-"""One id, or a collection of them."""
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _EXPORT_BATCH_BYTES = 8 << 20
 _DELETED_AT_ONCE = 1 << 18
+
+
+class _AddOptions(TypedDict, total=False):
+    ids: Data | None
+    metadata: Data | None
+    memory: str | int
+    threads: int | None
+    progress: bool
+    read_options: ReadOptions | None
 
 
 def index_root(path: PathLike) -> Path:
@@ -79,15 +97,15 @@ def index_root(path: PathLike) -> Path:
 
 def build(
     path: PathLike,
-    source: Any,
+    source: Data,
     *,
-    ids: Any = None,
-    metadata: Any = None,
-    metric: str = "ip",
-    scheme: str | Scheme = "learned",
-    dtype: Any = "float32",
+    ids: Data | None = None,
+    metadata: Data | None = None,
+    metric: Metric = "ip",
+    scheme: SchemeName | Scheme = "learned",
+    dtype: Dtype = "float32",
     memory: str | int = DEFAULT_MEMORY,
-    sample_queries: Any = None,
+    sample_queries: Data | None = None,
     seed: int = 0,
     threads: int | None = None,
     overwrite: bool = False,
@@ -172,6 +190,11 @@ def open(
         IndexNotFoundError: There is no index there.
         DamagedIndexError: A file is missing or changed. The message names it.
         StorageError: The store can't be reached, or the index does not fit in the cache.
+
+    Example:
+        >>> with open(index.path) as again:
+        ...     len(again)
+        4
     """
     home: Home
     if is_url(path):
@@ -193,7 +216,12 @@ class Index:
     """A handle on one committed state of an index. Get one from `build` or `open`.
 
     It sees its own writes, and those of others after `refresh`. Threads may share it, it survives
-    a fork, and its pickle holds the path.
+    a fork, and its pickle holds the path. `len(index)` counts the items, and `id in index` looks
+    one up.
+
+    Example:
+        >>> len(index), "blue" in index, index.dim, index.id_type
+        (4, True, 2, 'str')
     """
 
     def __init__(
@@ -230,6 +258,7 @@ class Index:
 
     @property
     def dim(self) -> int:
+        """How many numbers a vector has."""
         return self._searcher.snapshot.manifest.dim
 
     @property
@@ -239,20 +268,20 @@ class Index:
 
     def search(
         self,
-        queries: Any,
+        queries: Data,
         k: int | None = 10,
         *,
         recall: float | None = None,
         probe: int | None = None,
         exact: bool = False,
-        exclude: Any = None,
-        allow: Any = None,
+        exclude: IdFilter | None = None,
+        allow: IdFilter | None = None,
         where: Where | Sequence[Where | None] | None = None,
         min_score: float | None = None,
         group_by: str | None = None,
         group_size: int = 1,
         threads: int | None = None,
-    ) -> Hits:
+    ) -> Hits[Any]:
         """Find the k items of largest inner product with a query, or with each of a batch.
 
         Give one of `recall`, `probe` and `exact` at most.
@@ -271,7 +300,7 @@ class Index:
             min_score: The lowest score to keep.
             group_by: A column, of whose values each may have only `group_size` of the hits.
             group_size: How many hits may share a value of `group_by`.
-            threads: How many threads search a batch. By default, one for each core.
+            threads: How many threads may search. By default, one for each core.
 
         Returns:
             The hits, best first, with their exact scores. A query gets fewer than k only if fewer
@@ -289,22 +318,21 @@ class Index:
             return self._searcher.search(queries, request, None, None, where, group_by, group_size)
         vectors, names = read_queries(queries, self.dim)
         count = query_count(vectors)
-        exclude = self._id_lists(exclude, "exclude", count, names)
-        allow = self._id_lists(allow, "allow", count, names)
-        hits = self._searcher.search(vectors, request, exclude, allow, where, group_by, group_size)
+        lists = self._id_lists(exclude, allow, count, names)
+        hits = self._searcher.search(vectors, request, *lists, where, group_by, group_size)
         hits.query_ids = names
         return hits
 
     def search_batches(
         self,
-        source: Any,
+        source: Data,
         k: int | None = 10,
         *,
         recall: float | None = None,
         probe: int | None = None,
         exact: bool = False,
-        exclude: Any = None,
-        allow: Any = None,
+        exclude: IdFilter | None = None,
+        allow: IdFilter | None = None,
         where: Where | Sequence[Where | None] | None = None,
         match: str | Sequence[str] | None = None,
         min_score: float | None = None,
@@ -312,7 +340,7 @@ class Index:
         group_size: int = 1,
         threads: int | None = None,
         read_options: ReadOptions | None = None,
-    ) -> Iterator[Hits]:
+    ) -> Iterator[Hits[Array]]:
         """Search for any number of queries, a batch at a time, in one state of the index.
 
         Args:
@@ -339,29 +367,26 @@ class Index:
         request = check_request(k, recall, probe, exact, min_score, threads)
         searcher, match = self._searcher, match_columns(match)
         queries, query_type = with_id_type(self._queries(source, read_options, match))
-        exclude = self._id_lists(exclude, "exclude", queries.count, query_type)
-        allow = self._id_lists(allow, "allow", queries.count, query_type)
-        return searcher.search_batches(
-            queries, request, exclude, allow, where, group_by, group_size, match
-        )
+        lists = self._id_lists(exclude, allow, queries.count, query_type)
+        return searcher.search_batches(queries, request, *lists, where, group_by, group_size, match)
 
     def similar(
         self,
-        ids: IdsLike | None = None,
+        ids: Ids | None = None,
         k: int | None = 10,
         *,
         recall: float | None = None,
         probe: int | None = None,
         exact: bool = False,
-        exclude: Any = None,
-        allow: Any = None,
+        exclude: IdFilter | None = None,
+        allow: IdFilter | None = None,
         where: Where | Sequence[Where | None] | None = None,
         match: str | Sequence[str] | None = None,
         min_score: float | None = None,
         group_by: str | None = None,
         group_size: int = 1,
         threads: int | None = None,
-    ) -> Iterator[Hits]:
+    ) -> Iterator[Hits[Array]]:
         """Find the best other items for stored items, a batch at a time.
 
         Args:
@@ -387,21 +412,20 @@ class Index:
         request = check_request(k, recall, probe, exact, min_score, threads)
         searcher, id_type = self._searcher, self.id_type or "int"
         known = None if ids is None else stored.known_ids(searcher.snapshot, ids)
-        exclude = self._id_lists(exclude, "exclude", None, id_type)
-        allow = self._id_lists(allow, "allow", None, id_type)
-        choice = Choice(exclude, allow, where, match_columns(match), group_by, group_size)
+        lists = self._id_lists(exclude, allow, None, id_type)
+        choice = Choice(*lists, where, match_columns(match), group_by, group_size)
         return searcher.similar(known, request, choice)
 
     def explain(
         self,
-        query: ArrayLike,
+        query: Vector,
         k: int = 10,
         *,
         recall: float | None = None,
         probe: int | None = None,
         exact: bool = False,
-        exclude: IdsLike | None = None,
-        allow: IdsLike | None = None,
+        exclude: Ids | None = None,
+        allow: Ids | None = None,
         where: Where | None = None,
     ) -> Explanation:
         """Show how one query is searched, and where its true hits lie. It is far slower.
@@ -426,18 +450,20 @@ class Index:
 
         request = check_request(whole_number("k", k), recall, probe, exact, None, 1)
         vectors, names = read_queries(query, self.dim)
-        exclude_lists = self._id_lists(exclude, "exclude", 1, names)
-        choice = Choice(exclude_lists, self._id_lists(allow, "allow", 1, names), where)
+        choice = Choice(*self._id_lists(exclude, allow, 1, names), where)
         return explain(self._searcher, vectors, request, choice)
 
     def _id_lists(
-        self, given: Any, argument: str, count: int | None, names: Ids | IdType | None
-    ) -> IdLists | Ids | None:
-        lists = read_filter(given, argument, self.id_type, self.__contains__, count, names)
-        return lists if lists is None or lists.shared is None else lists.shared
+        self, exclude: object, allow: object, count: int | None, names: batch.Ids | IdType | None
+    ) -> tuple[IdLists | batch.Ids | None, IdLists | batch.Ids | None]:
+        def read(given: object, argument: str) -> IdLists | batch.Ids | None:
+            lists = read_filter(given, argument, self.id_type, self.__contains__, count, names)
+            return lists if lists is None or lists.shared is None else lists.shared
+
+        return read(exclude, "exclude"), read(allow, "allow")
 
     def _queries(
-        self, source: Any, read_options: ReadOptions | None, match: Sequence[str] = ()
+        self, source: object, read_options: ReadOptions | None, match: Sequence[str] = ()
     ) -> Source:
         types = match_types(match, self._searcher.snapshot.schema)
         return open_source(
@@ -449,7 +475,7 @@ class Index:
             column_types=types,
         )
 
-    def get(self, ids: IdsLike) -> Array:
+    def get(self, ids: Ids) -> Array:
         """Read stored vectors.
 
         Args:
@@ -468,7 +494,11 @@ class Index:
         vectors = stored.vectors_of(self._searcher.snapshot, ids)
         return vectors[0] if is_one_id(ids) else vectors
 
-    def metadata(self, ids: IdsLike) -> Any:
+    @overload
+    def metadata(self, ids: Id) -> Metadata: ...  # type: ignore[overload-overlap]
+    @overload
+    def metadata(self, ids: Ids) -> list[Metadata]: ...
+    def metadata(self, ids: Ids) -> Metadata | list[Metadata]:
         """Read stored metadata.
 
         Args:
@@ -536,18 +566,30 @@ class Index:
             yield draft
             self._move_to(draft.commit())
 
+    @overload
+    def add(
+        self, source: Data, *, return_ids: Literal[True] = True, **options: Unpack[_AddOptions]
+    ) -> Array: ...
+    @overload
+    def add(
+        self, source: Data, *, return_ids: Literal[False], **options: Unpack[_AddOptions]
+    ) -> int: ...
+    @overload
+    def add(
+        self, source: Data, *, return_ids: bool, **options: Unpack[_AddOptions]
+    ) -> Array | int: ...
     def add(
         self,
-        source: Any,
+        source: Data,
         *,
-        ids: Any = None,
-        metadata: Any = None,
+        ids: Data | None = None,
+        metadata: Data | None = None,
         memory: str | int = DEFAULT_MEMORY,
         threads: int | None = None,
         progress: bool = False,
         read_options: ReadOptions | None = None,
         return_ids: bool = True,
-    ) -> Any:
+    ) -> Array | int:
         """Add items, as one commit.
 
         Args:
@@ -569,18 +611,30 @@ class Index:
         with self._writing(memory, threads, progress) as draft:
             return _insert(draft, source, ids, metadata, read_options, return_ids, replacing=False)
 
+    @overload
+    def upsert(
+        self, source: Data, *, return_ids: Literal[True] = True, **options: Unpack[_AddOptions]
+    ) -> Array: ...
+    @overload
+    def upsert(
+        self, source: Data, *, return_ids: Literal[False], **options: Unpack[_AddOptions]
+    ) -> int: ...
+    @overload
+    def upsert(
+        self, source: Data, *, return_ids: bool, **options: Unpack[_AddOptions]
+    ) -> Array | int: ...
     def upsert(
         self,
-        source: Any,
+        source: Data,
         *,
-        ids: Any = None,
-        metadata: Any = None,
+        ids: Data | None = None,
+        metadata: Data | None = None,
         memory: str | int = DEFAULT_MEMORY,
         threads: int | None = None,
         progress: bool = False,
         read_options: ReadOptions | None = None,
         return_ids: bool = True,
-    ) -> Any:
+    ) -> Array | int:
         """Add items, and replace the vector and all the metadata of those that exist.
 
         Args:
@@ -601,8 +655,8 @@ class Index:
 
     def update(
         self,
-        ids: Any,
-        metadata: Any = None,
+        ids: Ids | Data,
+        metadata: Data | None = None,
         *,
         skip_unknown: bool = False,
         memory: str | int = DEFAULT_MEMORY,
@@ -644,7 +698,7 @@ class Index:
                 changes = changes_beside(ids, metadata, id_type, columns)
             return updates.update(draft, changes, skip_unknown=skip_unknown)
 
-    def delete(self, ids: IdsLike | None = None, *, where: Where | None = None) -> int:
+    def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
         """Delete items, by id or by a condition, as one commit.
 
         Args:
@@ -693,7 +747,7 @@ class Index:
 
     def tune(
         self,
-        queries: Any,
+        queries: Data,
         *,
         threads: int | None = None,
         progress: bool = False,
@@ -716,11 +770,11 @@ class Index:
 
     def evaluate(
         self,
-        queries: Any,
+        queries: Data,
         k: int = 10,
         *,
-        exclude: Any = None,
-        allow: Any = None,
+        exclude: IdFilter | None = None,
+        allow: IdFilter | None = None,
         where: Where | Sequence[Where | None] | None = None,
         threads: int | None = None,
         read_options: ReadOptions | None = None,
@@ -745,9 +799,8 @@ class Index:
         from diskmips.evaluation.recall import evaluate
 
         source, query_type = with_id_type(self._queries(queries, read_options))
-        exclude = self._id_lists(exclude, "exclude", source.count, query_type)
-        allow = self._id_lists(allow, "allow", source.count, query_type)
-        return evaluate(self._searcher, source, k, Choice(exclude, allow, where), threads=threads)
+        lists = self._id_lists(exclude, allow, source.count, query_type)
+        return evaluate(self._searcher, source, k, Choice(*lists, where), threads=threads)
 
     def verify(self, *, progress: bool = False) -> None:
         """Check every byte on disk against its checksum.
@@ -793,6 +846,10 @@ class Index:
             IndexLockedError: Another publisher got there first.
             DamagedIndexError: A local file is damaged, and so was not uploaded.
             StorageError: The store refused, or can't be reached. Calling again is safe.
+
+        Example:
+            >>> index.publish("copy.dmips").uploaded_files > 0
+            True
         """
         from diskmips.remote.publishing import publish, target_url
 
@@ -832,27 +889,46 @@ class Index:
             path, Source(batches, snapshot.count, snapshot.manifest.dim), format=format, raw=raw
         )
 
-    def info(self) -> dict[str, Any]:
-        """Counts, sizes, norm ranges, bucket balance and the calibrated curve."""
+    def info(self) -> Info:
+        """Describe the index: its counts, sizes, segments, norm ranges and calibration.
+
+        Returns:
+            A dict of plain values, which can be written as JSON. `diskmips.types.Info` lists them.
+
+        Example:
+            >>> info = index.info()
+            >>> info["count"], info["metric"], info["columns"]["year"]
+            (4, 'ip', ['int'])
+        """
         snapshot = self._searcher.snapshot
-        records = snapshot.manifest.segments
-        return summarize(snapshot) | {
-            "path": str(self.path),
-            "format_version": snapshot.manifest.version,
-            "columns": {name: list(types) for name, types in snapshot.columns.items()},
-            "kernel": self._kernel.name,
-            "compaction_helps": worth_compacting(records),
-        }
+        helps = worth_compacting(snapshot.manifest.segments)
+        return summarize(snapshot, str(self.path), self._kernel.name, compaction_helps=helps)
 
     def refresh(self) -> None:
-        """Take up what other handles and processes have committed, following a moved link."""
+        """Take up what other handles and processes have committed, following a moved link.
+
+        Raises:
+            IndexNotFoundError: The index is no longer there.
+            DamagedIndexError: A new file is missing or changed. The handle keeps its old state.
+
+        Example:
+            >>> _ = open(index.path).delete("blue")
+            >>> "blue" in index, index.refresh(), "blue" in index
+            (True, None, False)
+        """
         while True:
             before = self._searcher
             if self._move_to(self._home.latest(before.snapshot), before):
                 return
 
     def close(self) -> None:
-        """Let go of the files. Searches in progress finish, and returned arrays stay valid."""
+        """Let go of the files. Searches in progress finish, and returned arrays stay valid.
+
+        Any later use of the handle raises ClosedIndexError. A `with` block closes it at its end.
+
+        Example:
+            >>> index.close()
+        """
         self._current = None
 
     def __len__(self) -> int:
@@ -884,14 +960,14 @@ class Index:
 
 def _insert(
     draft: Draft,
-    source: Any,
+    source: Data,
     ids: Any,
     metadata: Any,
     read_options: ReadOptions | None,
     return_ids: bool,
     *,
     replacing: bool,
-) -> Any:
+) -> Array | int:
     manifest = draft.snapshot.manifest
     items = open_source(
         source,
@@ -910,6 +986,6 @@ def _insert(
     return _id_array(pieces, draft.snapshot.manifest.id_type)
 
 
-def _id_array(pieces: list[Ids], id_type: IdType | None) -> Array:
+def _id_array(pieces: list[batch.Ids], id_type: IdType | None) -> Array:
     ids = join_ids(pieces, id_type)
     return np.array(ids, object) if isinstance(ids, list) else ids

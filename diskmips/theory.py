@@ -43,14 +43,43 @@ def _require(holds: bool, name: str, value: object, words: str) -> None:
 
 
 def sign_collision(cosine: float) -> float:
-    """Eq. 4: the chance that two vectors at that cosine share a sign under a random projection."""
+    """The chance that two vectors share a sign under a random projection (eq. 4).
+
+    Args:
+        cosine: The cosine of the angle between the two vectors.
+
+    Returns:
+        The probability.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> sign_collision(0)
+        0.5
+    """
     # A computed cosine can pass 1 by a rounding error.
     _require(abs(cosine) <= 1 + 1e-6, "cosine", cosine, "from -1 to 1")
     return 1 - math.acos(min(max(cosine, -1), 1)) / math.pi
 
 
 def l2_collision(distance: float, r: float = 2.5) -> float:
-    """Eq. 3, F_r(d): the chance that two points `distance` apart share an L2 hash of width r."""
+    """The chance that two points share an L2 hash (eq. 3).
+
+    Args:
+        distance: The Euclidean distance between the two points.
+        r: The width of an L2 hash.
+
+    Returns:
+        The probability, F_r(d).
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> round(l2_collision(1.0), 3)
+        0.682
+    """
     _require(0 <= distance < math.inf, "distance", distance, "finite and at least 0")
     _require(r > 0, "r", r, "positive")
     if distance == 0:
@@ -61,7 +90,22 @@ def l2_collision(distance: float, r: float = 2.5) -> float:
 
 
 def l2_distance(probability: float, r: float = 2.5) -> float:
-    """The inverse of `l2_collision`. A probability of 0 gives a very large finite distance."""
+    """The inverse of `l2_collision`.
+
+    Args:
+        probability: The chance that the two points share a hash.
+        r: The width of an L2 hash.
+
+    Returns:
+        The distance. For a probability of 0 it is very large, but finite.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> round(l2_distance(l2_collision(1.0)), 3)
+        1.0
+    """
     _require(0 <= probability <= 1, "probability", probability, "from 0 to 1")
     _require(r > 0, "r", r, "positive")
     # F depends on d / r alone.
@@ -73,7 +117,22 @@ def l2_distance(probability: float, r: float = 2.5) -> float:
 
 
 def rho(near: float, far: float) -> float:
-    """log p1 / log p2, from the collision probabilities of a near and of a far item."""
+    """The exponent of the query time of LSH.
+
+    Args:
+        near: The chance that the query shares a hash with a near item, p1.
+        far: The same for a far item, p2.
+
+    Returns:
+        log p1 / log p2.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> rho(0.5, 0.25)
+        0.5
+    """
     _require(0 < near <= 1, "near", near, "above 0 and at most 1")
     _require(0 < far < 1, "far", far, "between 0 and 1")
     return abs(math.log(near) / math.log(far))
@@ -86,13 +145,45 @@ def _check_problem(s0: float, c: float, largest_norm: float = math.inf) -> None:
 
 
 def simple_lsh_rho(s0: float, c: float, largest_norm: float = 1.0) -> float:
-    """Eq. 9: G(c, S0 / U), where U is the largest norm."""
+    """Simple-LSH's ρ (eq. 9).
+
+    Args:
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+        largest_norm: The largest norm of any item, U.
+
+    Returns:
+        G(c, S0 / U).
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> round(simple_lsh_rho(0.5, 0.5), 3)
+        0.745
+    """
     _check_problem(s0, c, largest_norm)
     return rho(sign_collision(s0 / largest_norm), sign_collision(c * s0 / largest_norm))
 
 
 def range_lsh_rhos(s0: float, c: float, largest_norms: Iterable[float]) -> list[float]:
-    """ρ_j = G(c, S0 / U_j) for each range. It is 0 where no item is long enough to score S0."""
+    """Range-LSH's ρ in each range.
+
+    Args:
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+        largest_norms: The largest norm in each range, U_j.
+
+    Returns:
+        G(c, S0 / U_j) for each, or 0 where no item is long enough to score S0.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> [round(x, 3) for x in range_lsh_rhos(0.5, 0.5, [1, 0.6, 0.4])]
+        [0.745, 0.457, 0.0]
+    """
     _check_problem(s0, c)
     return [0.0 if norm < s0 else simple_lsh_rho(s0, c, norm) for norm in largest_norms]
 
@@ -113,10 +204,27 @@ def _check_l2(m: int, U: float) -> None:
 
 
 def l2_alsh_rho(s0: float, c: float, m: int = 3, U: float = 0.83, r: float = 2.5) -> float:
-    """Eq. 7, for norms of at most 1.
+    """L2-ALSH's ρ, for norms of at most 1 (eq. 7).
 
-    As printed it gives the near item a norm of S0, the least that it can have. For a bound that
-    covers every norm up to 1, use `range_l2_alsh_rho` with `norms=(0, 1)`.
+    As printed, the equation gives the near item a norm of S0, the least that it can have. For a
+    bound that covers every norm up to 1, use `range_l2_alsh_rho` with `norms=(0, 1)`.
+
+    Args:
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+        m: How many powers of the norm are appended to an item.
+        U: The norm to which the longest item is shrunk.
+        r: The width of an L2 hash.
+
+    Returns:
+        The exponent.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> round(l2_alsh_rho(0.5, 0.5), 3)
+        0.805
     """
     _check_problem(s0, c, 1)
     _check_l2(m, U)
@@ -126,9 +234,25 @@ def l2_alsh_rho(s0: float, c: float, m: int = 3, U: float = 0.83, r: float = 2.5
 def range_l2_alsh_rho(
     s0: float, c: float, norms: tuple[float, float], m: int = 3, U: float = 0.83, r: float = 2.5
 ) -> float:
-    """Eq. 13, for the range whose norms lie between `norms`, scaled so that the largest is U.
+    """L2-ALSH's ρ within one range (eq. 13).
 
-    It is 0 where no item is long enough to score S0.
+    Args:
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+        norms: The smallest and the largest norm in the range.
+        m: How many powers of the norm are appended to an item.
+        U: The norm to which the longest item is shrunk.
+        r: The width of an L2 hash.
+
+    Returns:
+        The exponent, or 0 where no item is long enough to score S0.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> round(range_l2_alsh_rho(0.5, 0.5, (0.5, 0.6)), 3)
+        0.584
     """
     _check_problem(s0, c)
     _check_l2(m, U)
@@ -137,6 +261,17 @@ def range_l2_alsh_rho(
 
 
 class L2Parameters(NamedTuple):
+    """What `best_l2_alsh` returns.
+
+    Attributes:
+        rho: The least exponent on the grid.
+        m, U, r: The options that give it.
+
+    Example:
+        >>> best_l2_alsh(0.5, 0.5, m=[3], U=[0.8], r=[2.5])[1:]
+        (3, 0.8, 2.5)
+    """
+
     rho: float
     m: int
     U: float
@@ -152,7 +287,26 @@ def best_l2_alsh(
     U: Iterable[float] = _GRID_U,
     r: Iterable[float] = _GRID_R,
 ) -> L2Parameters:
-    """The point of the grid with the least ρ: by eq. 7, or by eq. 13 for a range's `norms`."""
+    """Search a grid for the options of L2-ALSH that give the least ρ.
+
+    Args:
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+        norms: A range's smallest and largest norm, for eq. 13. Without them, eq. 7 is used.
+        m: The values of m to try.
+        U: The values of U to try.
+        r: The values of r to try.
+
+    Returns:
+        That ρ, with its m, U and r.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> best_l2_alsh(0.5, 0.5, m=[2, 3], U=[0.8], r=[2.5]).m
+        2
+    """
     grid = list(itertools.product(m, U, r))
     _require(bool(grid), "the grid", grid, "one value or more for each of m, U and r")
     return min(
@@ -167,9 +321,17 @@ def best_l2_alsh(
 
 
 class TheoremConditions(NamedTuple):
-    """There are n^alpha ranges, and n^beta of them hold an item of the largest norm.
+    """What `theorem_conditions` returns.
 
-    `rho` is Simple-LSH's, and `rho_star` the largest ρ_j below it, or 0 if there is none.
+    Attributes:
+        rho: Simple-LSH's exponent.
+        rho_star: The largest ρ_j below it, or 0 if there is none.
+        alpha: There are n^alpha ranges.
+        beta: n^beta of them hold an item of the largest norm.
+
+    Example:
+        >>> TheoremConditions(rho=0.8, rho_star=0.6, alpha=0.3, beta=0).holds
+        True
     """
 
     rho: float
@@ -179,10 +341,12 @@ class TheoremConditions(NamedTuple):
 
     @property
     def alpha_limit(self) -> float:
+        """`alpha` has to lie below this."""
         return min(self.rho, (self.rho - self.rho_star) / (1 - self.rho_star))
 
     @property
     def beta_limit(self) -> float:
+        """`beta` has to lie below this."""
         return self.alpha * self.rho
 
     @property
@@ -192,7 +356,24 @@ class TheoremConditions(NamedTuple):
 
 
 def theorem_conditions(norms: ArrayLike, ranges: int, s0: float, c: float) -> TheoremConditions:
-    """The conditions of Theorem 1, for items of those norms in that many percentile ranges."""
+    """Work out the conditions of Theorem 1 for a set of items.
+
+    Args:
+        norms: The norm of every item.
+        ranges: How many ranges of equal counts there are.
+        s0: The score that some item is known to reach.
+        c: The share of `s0` that an answer has to reach.
+
+    Returns:
+        The exponents, and whether the conditions hold.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> theorem_conditions(np.linspace(0.1, 1, 10_000), 16, 0.5, 0.5).alpha < 1
+        True
+    """
     lengths = np.asarray(norms, np.float64)
     count = lengths.size
     _require(lengths.ndim == 1 and count > 1, "the norms' shape", lengths.shape, "(n,) with n > 1")

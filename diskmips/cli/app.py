@@ -10,7 +10,6 @@ from typer.core import TyperCommand
 
 import diskmips
 from diskmips.cli import changing, inspecting, measuring, publishing, searching
-from diskmips.cli.conversion import convert_plainly
 
 _COMMANDS = (
     changing.build,
@@ -102,8 +101,4 @@ def make_command() -> Any:
     for command in _COMMANDS:
         summary = (inspect.getdoc(command) or "").partition("\n")[0]
         app.command(cls=_Command, short_help=summary)(command)
-    program: Any = typer.main.get_command(app)
-    convert_plainly(program, _overview, settings)
-    for command in _COMMANDS:
-        convert_plainly(program.commands[command.__name__], command, settings)
-    return program
+    return typer.main.get_command(app)

@@ -1,7 +1,7 @@
 """The commands that commit: `build`, `add`, `upsert`, `update`, `delete`, `compact`, `tune`."""
 
 import time
-from typing import Annotated
+from typing import Annotated, cast
 
 import diskmips
 from diskmips.cli import inputs
@@ -34,6 +34,7 @@ from diskmips.items.ids import as_list
 from diskmips.schemes.scheme import Scheme
 from diskmips.settings import DEFAULT_LOCK_TIMEOUT, DEFAULT_MEMORY, Settings
 from diskmips.storage.manifest import DTYPES, METRICS
+from diskmips.types import Data
 from diskmips.write.operations import checked_choices
 
 
@@ -76,7 +77,7 @@ def build(
     settings, started = _checked_settings(lock_timeout, memory, threads, quiet), time.monotonic()
     index = diskmips.build(
         path,
-        _announced(sources, ids, read_options, settings),
+        cast(Data, _announced(sources, ids, read_options, settings)),
         **choices,
         memory=memory,
         sample_queries=sample_queries,

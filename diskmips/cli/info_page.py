@@ -1,11 +1,10 @@
 """`Index.info()` as a page to read."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 from diskmips.cli.terminal import counted, size_text, titled_table
-
-Info = dict[str, Any]
+from diskmips.types import Info
 
 _METRICS = {"ip": "inner product", "cosine": "cosine"}
 _ID_TYPES = {"int": "integers", "str": "strings", None: "none yet"}
@@ -36,11 +35,20 @@ def _facts(info: Info) -> dict[str, str]:
         "Ids": _ID_TYPES[info["id_type"]],
         "Metric": _METRICS[info["metric"]],
         "Scheme": info["scheme"] + f" ({options})" * bool(options),
+        **_routing(info),
         "Kernel": info["kernel"] + " (the slow path)" * (info["kernel"] == "numpy"),
         "Size": f"{size_text(info['bytes'])} in {counted(info['segments'], 'segment')}",
         "Format": f"version {info['format_version']}, commit {info['generation']:,}",
         "Compaction": helps,
     }
+
+
+def _routing(info: Info) -> dict[str, str]:
+    outlined = [segment for segment in info["segment_details"] if segment["outlines"]]
+    guests = counted(sum(segment["guests"] for segment in outlined), "guest")
+    return (
+        {"Outlines": f"in {counted(len(outlined), 'segment')}, with {guests}"} if outlined else {}
+    )
 
 
 def _sizes(info: Info) -> list[str]:
@@ -54,7 +62,7 @@ def _sizes(info: Info) -> list[str]:
 def _segments(info: Info) -> list[str]:
     rows = []
     for segment in info["segment_details"]:
-        balance = (segment["buckets"][key] for key in ("count", "smallest", "median", "largest"))
+        balance = cast(Iterable[int], segment["buckets"].values())
         counts = [segment["count"], segment["deleted"], len(segment["ranges"]), *balance]
         rows.append([segment["name"], *(f"{count:,}" for count in counts)])
     headers = ["segment", "items", "deleted", "ranges", "buckets", "smallest", "median", "largest"]

@@ -27,7 +27,7 @@ from diskmips.cli.parameters import (
 from diskmips.cli.terminal import counted, note, show, show_json, size_text
 from diskmips.cli.where import Filters, WhereTests, check_filters, given_condition
 from diskmips.formats.export import EXPORT_FORMATS, write_items
-from diskmips.formats.results.display import Table, printable_json, shortened, value_text
+from diskmips.formats.results.display import Grid, printable_json, shortened, value_text
 from diskmips.formats.text import tagged_json
 from diskmips.items.batch import Batch, Ids, Source
 from diskmips.items.ids import as_list
@@ -203,7 +203,7 @@ def _item_json_lines(batches: Iterator[Batch]) -> Iterator[bytes]:
 
 
 def _item_table(batches: Iterator[Batch], keys: list[str]) -> Iterator[str]:
-    table = Table(["id", "norm", "vector", *keys])
+    table = Grid(["id", "norm", "vector", *keys])
     for batch in batches:
         rows = []
         for id_, vector, metadata in _rows(batch):

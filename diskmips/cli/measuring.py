@@ -1,6 +1,6 @@
 """The commands that measure: `evaluate`, `explain` and `compare`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import diskmips
 from diskmips.arguments import thread_count, whole_number
@@ -29,6 +29,7 @@ from diskmips.items.batch import Source
 from diskmips.items.ids import as_list
 from diskmips.items.packed_lists import PackedLists
 from diskmips.query.request import check_request
+from diskmips.types import Data
 
 if TYPE_CHECKING:
     from diskmips.evaluation.report import Report
@@ -63,11 +64,14 @@ def evaluate(
     _check_first(k, threads, plot)
     index = diskmips.open(path, progress=True)
     source, query_type = with_id_type(index._queries(queries, read_options))
+    lists: dict[str, Any] = {
+        name: inputs.id_lists(index, file, query_type or "int", read_options)
+        for name, file in (("exclude", exclude), ("allow", allow))
+    }
     evaluation = index.evaluate(
-        source,
+        cast(Data, source),
         k,
-        exclude=inputs.id_lists(index, exclude, query_type or "int", read_options),
-        allow=inputs.id_lists(index, allow, query_type or "int", read_options),
+        **lists,
         where=given_condition(index, where, filters),
         threads=threads,
     )

@@ -53,6 +53,7 @@ class Destination:
             def results() -> Iterator[Results]:
                 nonlocal queries, hits
                 for own in answers:
+                    assert own.query_ids is not None
                     batch = Results.without_padding(own.query_ids, own.counts, own.ids, own.scores)
                     yield _with_metadata(batch, index) if self.metadata else batch
                     queries, hits = queries + len(own), hits + len(batch.scores)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import diskmips
 from diskmips.arguments import whole_number
@@ -26,6 +26,7 @@ from diskmips.cli.where import Filters, WhereTests, check_filters, filter_option
 from diskmips.formats.sources import with_id_type
 from diskmips.items.batch import Ids, IdType
 from diskmips.query.request import check_request
+from diskmips.types import Data
 
 _DEFAULT_K = 10
 
@@ -142,7 +143,7 @@ def query(
         return
     source, query_type = with_id_type(index._queries(given, read_options, search.plain["match"]))
     answers = index.search_batches(
-        source, **search.arguments(index, query_type or "int", read_options)
+        cast(Data, source), **search.arguments(index, query_type or "int", read_options)
     )
     destination.write(index, answers, query_type or "int", source.count)
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from diskmips.formats.results.display import Table, printable
+from diskmips.formats.results.display import Grid, printable
 from diskmips.remote.urls import without_credentials
 
 
@@ -26,7 +26,7 @@ def show_json(value: Any) -> None:
 
 
 def titled_table(title: str, headers: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    return [title, *(f"  {line}" for line in Table(headers).lines(rows))]
+    return [title, *(f"  {line}" for line in Grid(headers).lines(rows))]
 
 
 def counted(count: int, noun: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +20,19 @@ from diskmips.evaluation.curves import (
     probe_curve,
     true_hits,
 )
-from diskmips.evaluation.report import Report, Table, new_figure, queries_used
+from diskmips.evaluation.report import Report, Section, new_figure, queries_used
 from diskmips.evaluation.truth import sample_queries
 from diskmips.formats.options import ReadOptions
 from diskmips.formats.sources import open_source
 from diskmips.items.arrays import Array, norms_of
 from diskmips.items.batch import Source
 from diskmips.progress import stage
-from diskmips.query.summary import summarize
+from diskmips.query.summary import segment_info
 from diskmips.schemes import SCHEMES, make_scheme
 from diskmips.schemes.hashed.variants import SimpleLSH
+from diskmips.schemes.scheme import Scheme
 from diskmips.storage import disk
+from diskmips.types import BucketSizes, SegmentInfo
 
 TARGETS = (0.5, 0.8, 0.9, 0.95)
 _HEADLINE_TARGET = 0.9
@@ -58,11 +60,11 @@ class SchemeResult:
     probed_for: dict[str, int]
     curve: ProbeCurve
     ranges: int
-    buckets: dict[str, int]
+    buckets: BucketSizes
 
 
 @dataclass(frozen=True)
-class Comparison(Report):
+class SchemeComparison(Report):
     count: int
     dim: int
     k: int
@@ -80,10 +82,10 @@ class Comparison(Report):
             + queries_used(self.queries, self.queries_given)
         )
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[Section]:
         return [self._probe_table(), self._balance_table(), self._norm_table()]
 
-    def _probe_table(self) -> Table:
+    def _probe_table(self) -> Section:
         headline = {
             result.name: result.probed_for[str(_HEADLINE_TARGET)] for result in self.schemes
         }
@@ -96,9 +98,9 @@ class Comparison(Report):
             for result in self.schemes
         ]
         gain = f"gain on {SimpleLSH.name} at {_HEADLINE_TARGET}"
-        return Table(self._title, ["scheme", *map(str, TARGETS), gain], rows)
+        return Section(self._title, ["scheme", *map(str, TARGETS), gain], rows)
 
-    def _balance_table(self) -> Table:
+    def _balance_table(self) -> Section:
         rows = [
             [
                 result.name,
@@ -109,9 +111,9 @@ class Comparison(Report):
             for result in self.schemes
         ]
         headers = ["scheme", "ranges", "buckets", "median size", "largest", "of items"]
-        return Table("Bucket balance", headers, rows)
+        return Section("Bucket balance", headers, rows)
 
-    def _norm_table(self) -> Table:
+    def _norm_table(self) -> Section:
         norms = self.norms
         counts = np.reshape(norms.counts, (-1, _BINS_A_ROW)).sum(axis=1)
         edges = np.linspace(0, norms.largest, len(counts) + 1)
@@ -121,7 +123,7 @@ class Comparison(Report):
             for low, high, count, bar in zip(edges, edges[1:], counts, bars, strict=False)
         ]
         title = f"Norms: median {norms.median:.3g}, largest {norms.largest:.3g}"
-        return Table(title, ["norm", "items", ""], rows)
+        return Section(title, ["norm", "items", ""], rows)
 
     def figure(self) -> Any:
         figure = new_figure(11, 5)
@@ -154,7 +156,7 @@ def compare(
     threads: int | None = None,
     progress: bool = False,
     read_options: ReadOptions | None = None,
-) -> Comparison:
+) -> SchemeComparison:
     """Measure every scheme, the paper's with codes of `bits` bits, on these items and queries.
 
     Both take what `build` takes, and are read once. No index is tuned on the queries. A copy of
@@ -185,11 +187,13 @@ def compare(
                 searcher = build_for_probing(path, vectors, scheme, seed, threads)
                 truth = truth or true_hits(searcher, sample, k, threads)
                 curve = probe_curve(searcher, sample, truth, threads)
-                results.append(_result(summarize(searcher.snapshot), curve))
+                results.append(
+                    _result(scheme, segment_info(searcher.snapshot.segments[0], scheme), curve)
+                )
                 del searcher  # Its maps hold the disk space.
                 shutil.rmtree(path)
                 advance(1)
-    return Comparison(
+    return SchemeComparison(
         len(vectors), items.dim, k, int(bits), seed, len(sample), given, norms, results
     )
 
@@ -213,11 +217,10 @@ def _copied(items: Source, folder: Path) -> tuple[Array, Norms]:
     return copy, Norms(smallest, median, largest, counts.tolist())
 
 
-def _result(info: dict[str, Any], curve: ProbeCurve) -> SchemeResult:
-    segment = info["segment_details"][0]
+def _result(scheme: Scheme, segment: SegmentInfo, curve: ProbeCurve) -> SchemeResult:
     return SchemeResult(
-        name=info["scheme"],
-        options=info["scheme_options"],
+        name=scheme.name,
+        options=asdict(scheme),
         probed_for={str(target): round(curve.probed_at(target)) for target in TARGETS},
         curve=curve,
         ranges=len(segment["ranges"]),

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from diskmips.errors import InputError
-from diskmips.evaluation.report import Report, Table, new_figure
+from diskmips.evaluation.report import Report, Section, new_figure
 from diskmips.items.arrays import Array
 from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED, Found
@@ -18,6 +18,9 @@ from diskmips.query.planner import EXACT
 from diskmips.query.request import Request
 from diskmips.query.searcher import Searcher
 from diskmips.schemes.buckets import Buckets, Trace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Stop = Literal["recall", "probe", "exhausted", "gave up", "scan", "exact", "empty"]
 
@@ -63,10 +66,22 @@ class Round:
 
 @dataclass(frozen=True)
 class Explanation(Report):
-    """`buckets` has all that were read, in order, and then the others that hold a hit.
+    """What `Index.explain` found. Print it, or call `plot(path)` or `to_dict()`.
 
-    `stop` names the reason for stopping, which `reason` gives in words. `recall` is this query's
-    own, against exact search. `rounds` is filled under the learned scheme.
+    Attributes:
+        scheme, k, target: The index's scheme, and the hits and the recall that were asked for.
+        qualifying, probed, reranked: How many items passed the filters, how many lay in the
+            buckets that were read, and how many vectors were read.
+        recall: This query's own recall, against exact search.
+        stop, reason: Why the search stopped, as one word and as a sentence.
+        bucket_count, buckets_read: How many buckets hold a qualifying item, and how many were read.
+        buckets: Those that were read, in order, and then the others that hold a hit.
+        rounds: Each point at which the learned scheme judged its progress.
+        hits, true_hits: What the search gave, and what exact search gives.
+
+    Example:
+        >>> index.explain([1, 0], k=2).to_dict()["recall"]
+        1.0
     """
 
     scheme: str
@@ -92,7 +107,8 @@ class Explanation(Report):
             f"{self.probed:,} of {self.qualifying:,} items. Recall@{self.k}: {self.recall:.3g}"
         )
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[Section]:
+        """What printing shows, as a title, headers and rows of strings for each table."""
         headers = [
             "position",
             "segment",
@@ -135,16 +151,19 @@ class Explanation(Report):
             for x in [own.estimated_recall]
         ]
         tables = [
-            Table(self._title, headers, rows),
-            Table("Progress", ["round", "items scored", "estimated recall"], judged),
-            Table("True hits", ["rank", "id", "score", "bucket", "items before", "outcome"], truth),
+            Section(self._title, headers, rows),
+            Section("Progress", ["round", "items scored", "estimated recall"], judged),
+            Section(
+                "True hits", ["rank", "id", "score", "bucket", "items before", "outcome"], truth
+            ),
         ]
         return [table for table in tables if table.rows]
 
     def __str__(self) -> str:
         return "\n\n".join([*map(str, self.tables()), self.reason])
 
-    def figure(self) -> Any:
+    def figure(self) -> Figure:
+        """The plot. It needs matplotlib, and raises MissingExtraError without it."""
         figure = new_figure(8, 4.2)
         axes = figure.subplots()
         axes.set(title=self._title, xlabel="the bucket's position in the order", ylabel="score")

@@ -6,13 +6,13 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from diskmips.arguments import thread_count, whole_number
 from diskmips.errors import InputError
-from diskmips.evaluation.report import Report, Table, new_figure, queries_used
+from diskmips.evaluation.report import Report, Section, new_figure, queries_used
 from diskmips.evaluation.truth import recalls, sample_filtered
 from diskmips.items.batch import Source
 from diskmips.query.exclusions import IdLists
@@ -21,6 +21,9 @@ from diskmips.query.hits import Hits
 from diskmips.query.own_conditions import is_listed
 from diskmips.query.request import DEFAULT_RECALL, check_request
 from diskmips.query.searcher import Searcher
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TARGETS = tuple(sorted({0.8, 0.9, DEFAULT_RECALL, 0.99}))
 MOST_QUERIES = 2000
@@ -52,6 +55,20 @@ class Effort:
 
 @dataclass(frozen=True)
 class Evaluation(Report):
+    """What `Index.evaluate` measured. Print it, or call `plot(path)` or `to_dict()`.
+
+    Attributes:
+        scheme, kernel, count: The index's scheme, the kernel that ran, and the number of items.
+        k, threads: How the searches were made.
+        queries, queries_given: How many queries were measured, out of how many.
+        targets: The measured recall, probe and speed at each recall target.
+        exact: The same for exact search.
+
+    Example:
+        >>> [effort.target for effort in index.evaluate([[1, 0]]).targets]
+        [0.8, 0.9, 0.95, 0.99]
+    """
+
     scheme: str
     kernel: str
     count: int
@@ -74,7 +91,8 @@ class Evaluation(Report):
             f"{self.count:,} items, {self.scheme}, {self.threads} thread{'s' * (self.threads > 1)}"
         )
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[Section]:
+        """What printing shows, as a title, headers and rows of strings for each table."""
         headers = ["target", "recall", "probed", "of items", "queries/s", "vs exact", "one query"]
         rows = [
             [
@@ -88,9 +106,10 @@ class Evaluation(Report):
             ]
             for effort in [*self.targets, self.exact]
         ]
-        return [Table(self._title, headers, rows)]
+        return [Section(self._title, headers, rows)]
 
-    def figure(self) -> Any:
+    def figure(self) -> Figure:
+        """The plot. It needs matplotlib, and raises MissingExtraError without it."""
         figure = new_figure(9, 3.8)
         figure.suptitle(self._title)
         promise, speed = figure.subplots(1, 2)

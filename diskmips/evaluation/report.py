@@ -6,13 +6,16 @@ import abc
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from diskmips.errors import InputError, import_extra
 from diskmips.formats.atomic import atomic_output
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Table(NamedTuple):
+
+class Section(NamedTuple):
     title: str
     headers: list[str]
     rows: list[list[str]]
@@ -46,11 +49,11 @@ def plot_format(path: str | os.PathLike[str]) -> str:
 @dataclasses.dataclass(frozen=True)
 class Report(abc.ABC):
     @abc.abstractmethod
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[Section]:
         """Each is (title, headers, rows of strings)."""
 
     @abc.abstractmethod
-    def figure(self) -> Any:
+    def figure(self) -> Figure:
         """The plot, as a matplotlib Figure."""
 
     def to_dict(self) -> dict[str, Any]:

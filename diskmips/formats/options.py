@@ -23,30 +23,37 @@ class ReadOptions:
     """Settles what a file or a table leaves open. Whatever is not given is detected.
 
     A column is given by its name in any letter case, by its position from 0, or by a dotted path
-    into nested records. A value that is not allowed raises InputError.
+    into nested records. Each option has a flag of the same name in the shell.
 
-    >>> ReadOptions(id_column="custom_id", vector_column="response.embedding").no_ids
-    False
+    Args:
+        format: The file format, such as "csv" or "parquet". Its flag is `--input-format`.
+        id_column: The column or array of ids.
+        vector_column: The column or array of vectors, or several: `x,y`, `d0:d63` or `emb_*`.
+        encoding: The encoding of text that has no byte-order mark, such as cp1251.
+        delimiter: The character between the cells of a CSV file, or `tab`.
+        header: Whether a text file starts with a header line.
+        no_ids: Whether to number the rows, because no column holds ids.
+        id_type: "int" or "str", to convert the ids.
+        storage_options: Keyword arguments for the fsspec file system of a source that is a URL.
+
+    Raises:
+        InputError: A value is not allowed.
+
+    Example:
+        >>> options = ReadOptions(id_column="key", vector_column="reply.values")
+        >>> index.add([{"key": "kid", "reply": {"values": [2, 2]}}], read_options=options).tolist()
+        ['kid']
     """
 
     format: str | None = None
-    """The file format, one of INPUT_FORMATS (`--input-format`)."""
     id_column: str | None = None
-    """The column or array of ids, by name or by position from 0 (`--id-column`)."""
     vector_column: str | None = None
-    """The column or array of vectors, or several: `x,y`, `d0:d63`, `emb_*` (`--vector-column`)."""
     encoding: str | None = None
-    """The encoding of text that has no byte-order mark, such as cp1251 (`--encoding`)."""
     delimiter: str | None = None
-    """The character between the cells of a CSV file, or `tab` (`--delimiter`)."""
     header: bool | None = None
-    """Whether a text file starts with a header line (`--header`, `--no-header`)."""
     no_ids: bool = False
-    """No column holds ids: number the rows (`--no-ids`)."""
     id_type: IdType | None = None
-    """Convert the ids to `int` or to `str` (`--id-type`)."""
     storage_options: StorageOptions | None = field(default=None, repr=False, hash=False)
-    """Keyword arguments for the fsspec file system of a source that is a URL."""
 
     def __post_init__(self) -> None:
         if self.format is not None and format_named(self.format) is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
@@ -11,8 +11,15 @@ from diskmips.errors import InputTypeError, NoSuchQueryError, import_extra
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED
 
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
 
-class Hits:
+Count = TypeVar("Count")
+"""`int` for the hits of one query, and an array for those of a batch."""
+
+
+class Hits(Generic[Count]):
     """The best items for one query, or for each query of a batch.
 
     For one query, `ids` and `scores` are 1-D and hold real hits only. For a batch they are
@@ -21,28 +28,35 @@ class Hits:
 
     `query_ids` names the queries of a batch from `search_batches` or `similar`: their own ids
     where they have them, else their row numbers. `search` sets it for a table that has ids.
+
+    Example:
+        >>> hits = index.search([[1, 0], [0, 1]], k=2)
+        >>> hits.ids.shape, hits.counts.tolist(), hits[0].ids.tolist()
+        ((2, 2), [2, 2], ['giant', 'voodoo'])
     """
 
     __slots__ = ("_stats", "ids", "query_ids", "scores")
 
-    def __init__(self, ids: Array, scores: Array, stats: Array, query_ids: Any = None) -> None:
+    def __init__(
+        self, ids: Array, scores: Array, stats: Array, query_ids: Array | list[str] | None = None
+    ) -> None:
         self.ids, self.scores, self._stats, self.query_ids = ids, scores, stats, query_ids
 
     def _stat(self, column: int) -> Any:
         return int(self._stats[column]) if self._stats.ndim == 1 else self._stats[:, column]
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Count:
         """The number of real hits."""
         return self._stat(COUNT)
 
     @property
-    def probed(self) -> Any:
-        """The number of items scored, by sketch or exactly."""
+    def probed(self) -> Count:
+        """The number of items in the buckets that were read, or that were scanned exactly."""
         return self._stat(PROBED)
 
     @property
-    def reranked(self) -> Any:
+    def reranked(self) -> Count:
         """The number of vectors read."""
         return self._stat(RERANKED)
 
@@ -54,7 +68,11 @@ class Hits:
         if self.ids.ndim == 1:
             raise InputTypeError("These are the hits of one query. Use their .ids and .scores.")
 
-    def __getitem__(self, query: int | slice) -> Hits:
+    @overload
+    def __getitem__(self, query: int) -> Hits[int]: ...
+    @overload
+    def __getitem__(self, query: slice) -> Hits[Array]: ...
+    def __getitem__(self, query: int | slice) -> Hits[Any]:
         """One query's real hits, or a smaller batch."""
         self._require_batch()
         if isinstance(query, slice):
@@ -69,7 +87,7 @@ class Hits:
         stats = self._stats[query]
         return Hits(self.ids[query, : stats[COUNT]], self.scores[query, : stats[COUNT]], stats)
 
-    def __iter__(self) -> Iterator[Hits]:
+    def __iter__(self) -> Iterator[Hits[int]]:
         self._require_batch()
         return (self[query] for query in range(len(self)))
 
@@ -78,7 +96,9 @@ class Hits:
 
     def _columns(self) -> dict[str, Array]:
         ids, scores = np.atleast_2d(self.ids), np.atleast_2d(self.scores)
-        queries, ranks = np.nonzero(np.arange(ids.shape[1]) < np.reshape(self.counts, (-1, 1)))
+        queries, ranks = np.nonzero(
+            np.arange(ids.shape[1]) < np.reshape(self._stat(COUNT), (-1, 1))
+        )
         names = queries
         if self.query_ids is not None:
             kind = object if isinstance(self.query_ids, list) else None
@@ -86,8 +106,19 @@ class Hits:
         ids, scores = ids[queries, ranks], scores[queries, ranks]
         return {"query": names, "rank": ranks + 1, "id": ids, "score": scores}
 
-    def to_arrow(self) -> Any:
-        """A table with a row for each real hit: query, rank (from 1), id, score."""
+    def to_arrow(self) -> pyarrow.Table:
+        """Turn the hits into an Arrow table.
+
+        Returns:
+            A row for each real hit, with the columns query, rank (from 1), id and score.
+
+        Raises:
+            MissingExtraError: pyarrow is not installed.
+
+        Example:
+            >>> index.search([1, 0], k=1).to_arrow().to_pylist()
+            [{'query': 0, 'rank': 1, 'id': 'giant', 'score': 6.0}]
+        """
         arrow = import_extra("pyarrow", "arrow", "Hits.to_arrow")
         return arrow.table(
             {
@@ -96,6 +127,17 @@ class Hits:
             }
         )
 
-    def to_pandas(self) -> Any:
-        """The table of `to_arrow` as a DataFrame."""
+    def to_pandas(self) -> pandas.DataFrame:
+        """Turn the hits into a DataFrame.
+
+        Returns:
+            The table that `to_arrow` gives.
+
+        Raises:
+            MissingExtraError: pandas is not installed.
+
+        Example:
+            >>> index.search([1, 0], k=2).to_pandas()["id"].tolist()
+            ['giant', 'voodoo']
+        """
         return import_extra("pandas", "pandas", "Hits.to_pandas").DataFrame(self._columns())

@@ -11,7 +11,16 @@ import numpy as np
 
 from diskmips.items.arrays import Array
 from diskmips.items.bits import bit_counts
-from diskmips.kernels.interface import UNSETTLED, Exclusions, Found, Plan, empty_found
+from diskmips.kernels.interface import (
+    OUTLINE_ERROR,
+    OUTLINE_FACTOR,
+    SKETCH_ERROR,
+    UNSETTLED,
+    Exclusions,
+    Found,
+    Plan,
+    empty_found,
+)
 from diskmips.query.curve import TARGETS, Curve
 from diskmips.query.request import Request
 from diskmips.schemes.buckets import Shortcut
@@ -91,7 +100,9 @@ class Planner:
             return EXACT
         wanted = max(_FEWEST_WITNESSES, round(_MISSED_WITNESSES / (1 - recall)))
         witnesses = max(k, min(wanted, self.qualifying))
-        outline_slack = max(1.0, -NormalDist().inv_cdf(_OUTLINE_RISK * (1 - recall)))
+        # The bar that outlines are held to already lies lower by the sketches' slack.
+        given = slack * SKETCH_ERROR / (OUTLINE_ERROR * OUTLINE_FACTOR)
+        outline_slack = max(1.0, -NormalDist().inv_cdf(_OUTLINE_RISK * (1 - recall)) - given)
         steep = np.minimum(slopes, 8.0)
         plan = Plan(np.array(budgets), slack, recall, steep, witnesses, limit, outline_slack)
         return self.buckets.adapted(plan, start)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from diskmips.query.curve import Curve
 from diskmips.schemes import make_scheme
 from diskmips.schemes.scheme import Scheme
-from diskmips.storage.manifest import FORMAT_VERSION, MANIFEST, encode_manifest
+from diskmips.storage.manifest import MANIFEST, encode_manifest
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
+from diskmips.types import Info, SegmentInfo
 
 _SHOWN_KS = (1, 10, 100)
 _SHOWN_RECALLS = (0.8, 0.9, 0.95, 0.99)
@@ -29,7 +29,7 @@ _PARTS = {
 }
 
 
-def summarize(snapshot: Snapshot) -> dict[str, Any]:
+def summarize(snapshot: Snapshot, path: str, kernel: str, *, compaction_helps: bool) -> Info:
     """Plain values only, so that it can be written as JSON."""
     manifest = snapshot.manifest
     sizes: Counter[str] = Counter()
@@ -43,8 +43,8 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
     deleted = sum(record.deleted for record in manifest.segments)
     queries, scheme = snapshot.real_queries, make_scheme(**manifest.scheme)
     return {
-        "path": str(snapshot.root),
-        "format_version": FORMAT_VERSION,
+        "path": path,
+        "format_version": manifest.version,
         "generation": manifest.generation,
         "count": snapshot.count,
         "deleted": deleted,
@@ -59,14 +59,16 @@ def summarize(snapshot: Snapshot) -> dict[str, Any]:
         "segments": len(manifest.segments),
         "bytes": sum(sizes.values()),
         "bytes_by_part": dict(sizes.most_common()),
-        "columns": snapshot.columns,
+        "columns": {name: list(types) for name, types in snapshot.columns.items()},
         "tuned_on": 0 if queries is None else len(queries),
         "curve": [
             {"k": k, "recall": recall, "probe": _probe(snapshot, k, recall)}
             for k in _SHOWN_KS
             for recall in _SHOWN_RECALLS
         ],
-        "segment_details": [_details(segment, scheme) for segment in snapshot.segments],
+        "segment_details": [segment_info(segment, scheme) for segment in snapshot.segments],
+        "kernel": kernel,
+        "compaction_helps": compaction_helps,
     }
 
 
@@ -79,7 +81,7 @@ def _probe(snapshot: Snapshot, k: int, recall: float) -> int:
     )
 
 
-def _details(segment: Segment, scheme: Scheme) -> dict[str, Any]:
+def segment_info(segment: Segment, scheme: Scheme) -> SegmentInfo:
     record, sizes = segment.record, segment.arrays.directory["count"]
     guests = scheme.arrays(segment).guests
     # A hashed segment can have as many buckets as items.
@@ -92,9 +94,9 @@ def _details(segment: Segment, scheme: Scheme) -> dict[str, Any]:
         "outlines": guests is not None,
         "guests": 0 if guests is None else int(guests.sum()),
         "ranges": [
-            {"range": number, **norm_range._asdict()}
-            for number, norm_range in enumerate(record.ranges)
-            if norm_range.items
+            {"range": number, "items": items, "buckets": buckets, "largest_norm": norm}
+            for number, (items, buckets, norm) in enumerate(record.ranges)
+            if items
         ],
         "buckets": {
             "count": len(sizes),

@@ -18,6 +18,11 @@ class Publication:
         uploaded_bytes: Their size.
         total_bytes: The size of the whole index.
         removed_files: How many files of earlier states had outlived their grace period.
+
+    Example:
+        >>> first, again = index.publish("copy.dmips"), index.publish("copy.dmips")
+        >>> first.uploaded_bytes > again.uploaded_bytes
+        True
     """
 
     url: str

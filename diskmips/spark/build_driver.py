@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame, functions
 from diskmips.arguments import whole_number
 from diskmips.errors import DiskMipsError, IndexExistsError, InputError
 from diskmips.formats.sources import open_source
-from diskmips.index import Index, PathLike, index_root
+from diskmips.index import Index, index_root
 from diskmips.items.vectors import check_shape
 from diskmips.kernels.stored import row_bytes
 from diskmips.limits import MAX_METADATA_COLUMNS
@@ -36,6 +36,7 @@ from diskmips.spark.unfetched import UnfetchedIndex
 from diskmips.storage.home import Folder
 from diskmips.storage.manifest import Manifest
 from diskmips.storage.segment import Segment
+from diskmips.types import Data, Dtype, Metric, PathLike, SchemeName
 from diskmips.write import operations, space
 from diskmips.write.calibration import MOST_QUERIES
 from diskmips.write.draft import Draft
@@ -56,11 +57,11 @@ def build(
     id_col: str,
     metadata_cols: Sequence[str] | None = None,
     segments: int | None = None,
-    metric: str = "ip",
-    scheme: str | Scheme = "learned",
-    dtype: Any = "float32",
+    metric: Metric = "ip",
+    scheme: SchemeName | Scheme = "learned",
+    dtype: Dtype = "float32",
     memory: str | int = DEFAULT_MEMORY,
-    sample_queries: Any = None,
+    sample_queries: Data | DataFrame | None = None,
     seed: int = 0,
     overwrite: bool = False,
     lock_timeout: float = DEFAULT_LOCK_TIMEOUT,
@@ -97,7 +98,9 @@ def build(
         StorageError: The driver or an executor can't write there, or has too little memory.
 
     Example:
-        `diskmips.spark.build(model.itemFactors, url, vector_col="features", id_col="id")`
+        >>> items = spark.createDataFrame([(7, [1.0, 0.0]), (8, [0.0, 2.0])], ["id", "features"])
+        >>> len(build(items, path, vector_col="features", id_col="id"))
+        2
     """
     place = Url(os.fsdecode(path), storage_options) if is_url(path) else index_root(path)
     choices = checked_choices(metric, dtype, scheme, seed)
@@ -112,12 +115,13 @@ def build(
             "For an empty index, give diskmips.build an array of shape (0, dim)."
         )
     check_shape((1, dim), ORIGIN)
-    if session.is_frame(sample_queries):
-        sample_queries = _sampled(sample_queries, vector_col)
-    elif is_url(sample_queries):
-        sample_queries = Url(sample_queries, storage_options)
+    queries: Any = sample_queries
+    if session.is_frame(queries):
+        queries = _sampled(queries, vector_col)
+    elif is_url(queries):
+        queries = Url(queries, storage_options)
 
-    job = _Job(rows, metadata_names, segments, sample_queries, settings, {**choices, "dim": dim})
+    job = _Job(rows, metadata_names, segments, queries, settings, {**choices, "dim": dim})
     if isinstance(place, Url):
         return job.build_in_store(place, overwrite, grace)
     return job.build_in_folder(place, overwrite, Folder(path))

@@ -12,8 +12,9 @@ from pyspark.sql import Column, DataFrame, Window, functions, types
 
 from diskmips.arguments import parse_size, whole_number
 from diskmips.errors import InputError, InputTypeError
-from diskmips.index import PathLike, index_root
-from diskmips.items.batch import Ids, IdType
+from diskmips.index import index_root
+from diskmips.items import batch
+from diskmips.items.batch import IdType
 from diskmips.items.ids import as_ids
 from diskmips.query.condition_tree import AllOf
 from diskmips.query.conditions import Where, parse_where
@@ -29,6 +30,7 @@ from diskmips.spark.search_task import ALLOW, EXCLUDE, FINGERPRINT, GROUP, MATCH
 from diskmips.storage.columns import Columns
 from diskmips.storage.manifest import Manifest, encode_manifest
 from diskmips.storage.snapshot import Snapshot
+from diskmips.types import Ids, PathLike
 
 
 def search(
@@ -44,7 +46,7 @@ def search(
     recall: float | None = None,
     probe: int | None = None,
     exact: bool = False,
-    allow: Any = None,
+    allow: Ids | DataFrame | None = None,
     where: Where | None = None,
     min_score: float | None = None,
     group_by: str | None = None,
@@ -89,7 +91,9 @@ def search(
         StorageError: The store can't be reached, or a task could not map its part of the index.
 
     Example:
-        `diskmips.spark.search(model.userFactors, url, vector_col="features", id_col="id")`
+        >>> users = spark.createDataFrame([("ann", [1.0, 1.0])], ["name", "features"])
+        >>> search(users, path, k=1, vector_col="features", id_col="name").collect()
+        [Row(query='ann', rank=1, id=8, score=2.0)]
     """
     request = check_request(k, recall, probe, exact, min_score, None)
     columns.check_frame(df)
@@ -193,7 +197,7 @@ def _id_lists(field: types.StructField, id_type: IdType | None) -> Column:
     return functions.array_compact(column) if kind.containsNull else column
 
 
-def _allowed(allow: Any, id_type: IdType | None) -> Ids:
+def _allowed(allow: Any, id_type: IdType | None) -> batch.Ids:
     if session.is_frame(allow):
         if len(allow.columns) != 1:
             raise InputError(

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import msgpack
 import xxhash
@@ -18,13 +18,13 @@ from diskmips.items.batch import IdType
 from diskmips.limits import MAX_DIMENSION
 from diskmips.storage import disk
 from diskmips.storage.arrays import damaged
+from diskmips.types import DtypeName, Metric
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.msgpack"
 SEGMENTS = "segments"
 ARRAYS = "arrays"
-METRICS = ("ip", "cosine")
-DTYPES = ("float32", "float16", "int8")
+METRICS, DTYPES = get_args(Metric), get_args(DtypeName)
 _CURVE_FIELDS = {"ks", "targets", "probes", "slacks"}
 _MOST_ROWS = (1 << 31) - 1
 
@@ -84,8 +84,8 @@ class SegmentRecord:
 @dataclass(frozen=True)
 class Manifest:
     dim: int
-    metric: str
-    dtype: str
+    metric: Metric
+    dtype: DtypeName
     scheme: dict[str, Any]
     seed: int
     transform: FileRecord

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     tags: Array
 
 
-class Part:
+class Spill:
     """Spilled rows. They are read through a map, so they take no memory of the process's own."""
 
     def __init__(self, path: Path, dtype: str, dim: int) -> None:
@@ -72,7 +72,7 @@ class Staged:
         self.metadata = MetadataWriter(folder, spill)
         self.count = 0
         self.smallest_norm, self.least_positive_norm, self.largest_norm = np.inf, np.inf, 0.0
-        self.chunks: list[Part] = []
+        self.chunks: list[Spill] = []
         size = row_bytes(self.dtype, self.dim)
         self.part_rows = max(64, settings.memory // max(size, WORKING_BYTES_A_ROW))
         self.piece_rows = max(16, settings.batch_bytes // max(4 * self.dim, 64))
@@ -111,7 +111,7 @@ class Staged:
         while len(tags):
             if not self.chunks or len(self.chunks[-1]) == self.part_rows:
                 self.chunks.append(
-                    Part(self.spill / f"chunk-{len(self.chunks)}", self.dtype, self.dim)
+                    Spill(self.spill / f"chunk-{len(self.chunks)}", self.dtype, self.dim)
                 )
             room = self.part_rows - len(self.chunks[-1])
             self.chunks[-1].append(vectors[:room], tags[:room])

@@ -16,7 +16,7 @@ from diskmips.items.batch import Batch
 from diskmips.kernels.stored import as_floats, dim_of
 from diskmips.settings import Settings
 from diskmips.storage.segment import Segment
-from diskmips.storage.staging import TAG, WORKING_BYTES_A_ROW, Part
+from diskmips.storage.staging import TAG, WORKING_BYTES_A_ROW, Spill
 from diskmips.storage.transaction import unique_name
 
 # Every piece that is read adds to every run, so more runs than this would mean tiny writes.
@@ -45,13 +45,13 @@ def items_by_arrival(segment: Segment, spill: Path, settings: Settings) -> Itera
             )
 
 
-def _dealt(segment: Segment, spill: Path, settings: Settings) -> list[Part]:
+def _dealt(segment: Segment, spill: Path, settings: Settings) -> list[Spill]:
     stored = segment.arrays.vectors
     count, dim = len(stored), dim_of(stored)
     dtype = "int8" if stored.dtype.names else stored.dtype.name
     fitting = settings.memory // 2 // max(4 * dim, WORKING_BYTES_A_ROW)
     run_rows = max(fitting, count // _MOST_RUNS + 1)
-    runs = [Part(spill / unique_name(), dtype, dim) for _ in range(0, count, run_rows)]
+    runs = [Spill(spill / unique_name(), dtype, dim) for _ in range(0, count, run_rows)]
     step = settings.batch_bytes // max(4 * dim, 64) + 1
     for start in range(0, count, step):
         rows = np.arange(start, min(start + step, count))

@@ -21,7 +21,7 @@ from diskmips.settings import Settings
 from diskmips.storage.arrays import ArrayWriter, save_array
 from diskmips.storage.manifest import RangeRecord
 from diskmips.storage.sorting import sorted_stream
-from diskmips.storage.staging import Part, Rows, Staged
+from diskmips.storage.staging import Rows, Spill, Staged
 
 
 def lay_out(folder: Path, staged: Staged, layout: Layout, settings: Settings) -> list[RangeRecord]:
@@ -67,7 +67,7 @@ def _in_parts(staged: Staged, layout: Layout, settings: Settings) -> Iterator[tu
     starts = np.cumsum(layout.cell_sizes) - layout.cell_sizes
     part_of_cell = (starts // part_rows).astype(np.int64)
     parts = [
-        Part(staged.spill / f"part-{number}", staged.dtype, staged.dim)
+        Spill(staged.spill / f"part-{number}", staged.dtype, staged.dim)
         for number in range(part_of_cell[-1] + 1)
     ]
     chunks = (_pieces(chunk.consume(), staged.piece_rows) for chunk in staged.chunks)

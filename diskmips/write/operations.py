@@ -21,6 +21,7 @@ from diskmips.storage.manifest import DTYPES, FORMAT_VERSION, METRICS, Manifest
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Snapshot
 from diskmips.storage.transaction import transaction
+from diskmips.types import DtypeName, Metric
 from diskmips.write.calibration import MOST_QUERIES, calibrate
 from diskmips.write.draft import Draft
 from diskmips.write.merging import due_for_merging, is_compact
@@ -46,8 +47,8 @@ def creating(
     *,
     dim: int,
     scheme: Scheme,
-    metric: str,
-    dtype: str,
+    metric: Metric,
+    dtype: DtypeName,
     seed: int,
     overwrite: bool,
 ) -> Iterator[Draft]:

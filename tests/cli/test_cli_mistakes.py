@@ -30,7 +30,7 @@ CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202e]")
         ("query items.dmips", "one of QUERIES"),
         ("query items.dmips queries.npy --id 1", "one of QUERIES"),
         ("query items.dmips queries.npy -k 0", "at least 1"),
-        ("query items.dmips queries.npy -k 1.5", "not a whole number"),
+        ("query items.dmips queries.npy -k 1.5", "valid integer"),
         ("query items.dmips queries.npy -k", "requires an argument"),
         ("query items.dmips queries.npy --recall 95", "such as 0.95"),
         ("query items.dmips queries.npy --exact --probe 5", "at most"),

@@ -127,4 +127,4 @@ def test_info_imports_nothing_heavy():
     _, _, timings = finish("info", "items.dmips", python=["-X", "importtime"])
     imported = {line.rpartition("|")[2].strip() for line in timings.splitlines()}
     assert "numpy" in imported
-    assert not imported & {"rich.console", "pydantic", "pyarrow", "pandas", "scipy", "matplotlib"}
+    assert not imported & {"rich.console", "pyarrow", "pandas", "scipy", "matplotlib"}

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from diskmips import InputError
 from diskmips.formats.results import RESULT_FORMATS, result_format, save_results, write_results
-from diskmips.formats.results.display import Table, printable
+from diskmips.formats.results.display import Grid, printable
 from diskmips.formats.results.rows import Results, Schema
 
 HOSTILE = ["[red]", "=1+1", " @a", "-2", "'x", "a,b", 'a"\nb', "a\tb\r", "\x1b[2J\x9b", "", "é日本"]
@@ -109,7 +109,7 @@ def test_the_table():
 
 
 def test_wide_and_combining_characters_line_up():
-    lines = Table(["id", "n"]).lines([["日本", "1"], ["e\u0301", "2"]])
+    lines = Grid(["id", "n"]).lines([["日本", "1"], ["e\u0301", "2"]])
     assert lines[2:] == ["日本  1", "e\u0301     2"]
     assert printable("a\u200db\u202e") == "a\u200db\\u202e"
 

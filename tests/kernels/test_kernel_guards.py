@@ -310,7 +310,7 @@ def test_each_argument_of_the_extension_is_checked(kernel, function):
         if isinstance(argument, np.ndarray):
             wrong = [x for x in misfits(argument) if argument.size > 1 or len(x) != 1]
         elif type(argument) is int:
-            wrong = [0, -1]
+            wrong = [-1] if argument == Plan().head else [0, -1]
         elif argument is FRAME:
             wrong = [replace(FRAME, centre=x) for x in misfits(FRAME.centre)]
             wrong += [replace(FRAME, signs=x) for x in misfits(FRAME.signs)]

@@ -34,6 +34,7 @@ LAYERS = [
     "progress",
     "limits",
     "errors",
+    "types",
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path

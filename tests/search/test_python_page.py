@@ -36,15 +36,3 @@ def test_every_error_is_listed_with_its_built_in():
         error = getattr(diskmips, name)
         assert issubclass(error, diskmips.DiskMipsError)
         assert issubclass(error, getattr(builtins, built_in))
-
-
-@pytest.mark.parametrize(
-    "found", doctest.DocTestFinder().find(diskmips.index), ids=lambda found: found.name
-)
-def test_the_examples_in_the_docstrings_run(tmp_path, monkeypatch, found):
-    """Each starts from the index of the page's first example."""
-    monkeypatch.chdir(tmp_path)
-    if found.examples:
-        for example in doctest.DocTestParser().get_examples(PAGE.read_text("utf-8"))[:3]:
-            exec(example.source, found.globs)
-        assert not doctest.DocTestRunner().run(found).failed

@@ -1,6 +1,7 @@
 """Builds and searches on a real cluster. One module, so that it starts once."""
 
 import datetime as dt
+import doctest
 import os
 import re
 import threading
@@ -37,6 +38,13 @@ def spark(tmp_path_factory):
 def frame(spark, vectors, ids=None, **others):
     ids = np.arange(len(vectors)) if ids is None else ids
     return frame_of(spark, pa.table({"id": ids, "features": list(vectors), **others}))
+
+
+def test_the_examples_in_the_docstrings_run(spark, index_path):
+    for function in (diskmips.spark.build, diskmips.spark.search):
+        names = {"spark": spark, "path": index_path, function.__name__: function}
+        found = doctest.DocTestParser().get_doctest(function.__doc__, names, "example", None, None)
+        assert found.examples and not doctest.DocTestRunner().run(found).failed
 
 
 @pytest.fixture(scope="module")

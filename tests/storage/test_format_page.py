@@ -109,10 +109,10 @@ def test_every_item_is_in_the_bucket_that_its_norm_and_hash_call_for(index_path,
 
 def rotated(vectors, signs):
     hadamard = np.ones((1, 1))
-    while 2 * len(hadamard) <= WIDTH:
+    while 2 * len(hadamard) <= signs.shape[1]:
         hadamard = np.block([[hadamard, hadamard], [hadamard, -hadamard]]) / np.sqrt(2)
     size = len(hadamard)
-    y = np.pad(vectors, [(0, 0), (0, WIDTH - DIM)]) * signs[0]
+    y = np.pad(vectors, [(0, 0), (0, signs.shape[1] - vectors.shape[1])]) * signs[0]
     y[:, :size] = y[:, :size] @ hadamard
     y *= signs[1]
     y[:, -size:] = y[:, -size:] @ hadamard
@@ -128,6 +128,31 @@ def decoded(blocks):
     packed = blocks[:, :-64].reshape(-1, WIDTH // 8, 16, 4).transpose(0, 2, 1, 3)
     levels = np.concatenate([packed & 15, packed >> 4], axis=3).reshape(-1, WIDTH)
     return blocks[:, -64:].copy().view("<f4").reshape(-1, 1) * (levels - 7.5)
+
+
+def test_an_outlined_bucket_has_signs_guests_and_sketches():
+    plain = Plain(Path(__file__).parents[1] / "frozen" / "format-2" / "outlined.dmips")
+    data, width = (plain.folder / "buckets.lmdb").read_bytes(), 8
+    items = rotated(plain["vectors"] * plain.record["scale"] - plain["centre"], plain.transform)
+    levels = plain["centroids"].transpose(0, 2, 1, 3).reshape(-1, width) - 64.0
+    for bucket, (offset, count, first) in enumerate(plain["directory"].tolist()):
+        guests = int(plain["guests"][bucket])
+        entries = count + guests
+        sizes = -(-entries // 16) * (2 * width + 32), 4 * guests, entries * (width // 2 + 4), 64
+        parts = np.split(np.frombuffer(data, np.uint8, offset=offset), np.cumsum(sizes))
+        blocks, sketches = parts[0].reshape(-1, 2 * width + 32), parts[2].reshape(entries, -1)
+        codes = np.hstack([sketches[:, :4] & 15, sketches[:, :4] >> 4])
+        factors = sketches[:, 4:].copy().view("<f4")
+        rows = [*range(first, first + count), *parts[1].view("<u4")]
+        residuals = items[rows] - levels[bucket] * plain["statistics"][0, bucket]
+        assert np.linalg.norm(factors * (codes - 7.5) - residuals) <= 0.2 * np.linalg.norm(
+            residuals
+        )
+        signs = np.unpackbits(blocks[:, :16].reshape(-1, 1), axis=1, bitorder="little")
+        halves = blocks[:, 16:].copy().view("<u2").ravel().astype("<u4") << 16
+        assert np.array_equal(signs[:entries], codes >> 3) and not parts[3].any()
+        assert np.allclose(halves.view("<f4")[:entries], 3.7 * factors.ravel(), rtol=0.01)
+    assert plain["guests"].sum() > 100
 
 
 @pytest.mark.parametrize("count", [500, COUNT], ids=["one bucket", "many"])

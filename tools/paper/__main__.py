@@ -6,7 +6,7 @@ from pathlib import Path
 from tools.bench import ROOT, datasets
 from tools.bench.report import Report, note
 
-from . import TARGET, K, figures, published, tables
+from . import TARGET, K, figures, tables
 from .study import Study
 
 TABLES = {
@@ -19,14 +19,12 @@ TABLES = {
     "Bucket balance, 32 bits": tables.balance,
     "The paper's claims": tables.claims,
     f"Theorem 1, for the median best score and c = {tables.APPROXIMATION}": tables.theorem,
-    "Ours over a separate implementation's": tables.against_reference,
-    f"Where the two disagree: {tables.MANY_SEEDS} seeds": tables.seed_spread,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.paper", description=__doc__)
-    datasets.add_sets_option(parser, tuple(published.REFERENCE))
+    datasets.add_sets_option(parser, ("glove", "tokens", "fashion", "books"))
     parser.add_argument("--images", type=Path, default=ROOT / "docs" / "images", metavar="FOLDER")
     parser.add_argument("--resume", action="store_true", help="keep an earlier run's counts")
     parser.add_argument("--untimed", action="store_true", help="leave out the table of speeds")

@@ -1,7 +1,7 @@
 """The tables of docs/paper.md. Each function gives the rows of one."""
 
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,14 +9,13 @@ from diskmips import L2ALSH, Learned, RangeL2ALSH, RangeLSH, SimpleLSH, theory
 from diskmips.schemes.hashed.scheme import HashScheme
 from tools.bench.report import Row
 
-from . import BITS, TARGET, published, real
+from . import BITS, published, real
 from .study import EPSILONS, PARTITIONED, RANGE_COUNTS, Study, hash_schemes, ranged
 
 Studies = Sequence[Study]
 # A ratio nearer to 1 than this counts as no difference.
 ALIKE = 1.25
 APPROXIMATION = 0.5
-AGREEMENT, MANY_SEEDS = 1.5, 25
 
 
 def probed(studies: Studies) -> list[Row]:
@@ -163,44 +162,6 @@ def theorem(studies: Studies) -> list[Row]:
                     "α": found.alpha,
                     "limit on α": found.alpha_limit,
                     "conditions met": "yes" if found.holds else "no",
-                }
-            )
-    return rows
-
-
-def _references(studies: Studies) -> Iterator[tuple[Study, str, HashScheme, int]]:
-    """Each figure of the separate implementation, with its label and its scheme."""
-    for study in (study for study in studies if study.name in published.REFERENCE):
-        for bits, pair in zip(BITS, published.REFERENCE[study.name], strict=True):
-            for kind, theirs in zip((SimpleLSH, RangeLSH), pair, strict=True):
-                yield study, f"{kind.name}, {bits}", kind(bits=bits), theirs
-        theirs = published.REFERENCE_WITHOUT_OPTIMISM[study.name]
-        yield study, "range-lsh, 32, ε = 0", RangeLSH(epsilon=0), theirs
-
-
-def against_reference(studies: Studies) -> list[Row]:
-    rows: dict[str, Row] = {}
-    for study, label, scheme, theirs in _references(studies):
-        row = rows.setdefault(label, {"scheme, bits": label})
-        row[study.name] = f"{study.probed(scheme) / theirs:.2f}"
-    return list(rows.values())
-
-
-def seed_spread(studies: Studies) -> list[Row]:
-    """Tells chance from a fault, where the two implementations disagree."""
-    rows = []
-    for study, label, scheme, theirs in _references(studies):
-        if not 1 / AGREEMENT <= study.probed(scheme) / theirs <= AGREEMENT:
-            each = [run.curve.probed_at(TARGET) for run in study.runs(scheme, MANY_SEEDS)]
-            rows.append(
-                {
-                    "set": study.name,
-                    "scheme, bits": label,
-                    "least": min(each),
-                    "median": statistics.median(each),
-                    "most": max(each),
-                    "theirs": theirs,
-                    "median / theirs": f"{statistics.median(each) / theirs:.2f}",
                 }
             )
     return rows

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.atomic import atomic_output, scratch_folder
-from diskmips.formats.export.table import Target, surveyed
+from diskmips.formats.export.table import Destination, surveyed
 from diskmips.formats.readers.numpy_files import METADATA_MEMBER
 from diskmips.formats.registry import FORMATS, format_named, format_of_suffix, load
 from diskmips.formats.streams import format_suffix, is_compressed_name
@@ -56,7 +56,7 @@ def write_items(
             raise InputError(f"{name} is a terminal, and that format is not text. Name a file.")
         if is_gzip:
             file = resources.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-        write(file, source, Target(known.name, scratch_folder(name), raw, for_terminal))
+        write(file, source, Destination(known.name, scratch_folder(name), raw, for_terminal))
 
 
 def write_npy_header(file: IO[bytes], dtype: str, shape: tuple[int | None, ...]) -> None:
@@ -65,7 +65,7 @@ def write_npy_header(file: IO[bytes], dtype: str, shape: tuple[int | None, ...])
     )
 
 
-def write_npy(file: IO[bytes], source: Source, target: Target) -> None:
+def write_npy(file: IO[bytes], source: Source, target: Destination) -> None:
     _write_vectors(file, source.batches, source)
 
 
@@ -84,7 +84,7 @@ def _vector_texts(vectors: NDArray[np.float32]) -> Iterator[str]:
             yield template % tuple(row)
 
 
-def write_jsonl(file: IO[bytes], source: Source, target: Target) -> None:
+def write_jsonl(file: IO[bytes], source: Source, target: Destination) -> None:
     for batch in source.batches:
         assert batch.ids is not None
         rows = batch.metadata or [{}] * len(batch.vectors)
@@ -105,7 +105,7 @@ def delimited_cell(value: Any) -> str:
     return text if is_plain else quoted(text)
 
 
-def write_delimited(file: IO[bytes], source: Source, target: Target) -> None:
+def write_delimited(file: IO[bytes], source: Source, target: Destination) -> None:
     delimiter = "," if target.format == "csv" else "\t"
     with surveyed(source, target.format, target.scratch) as table:
         guards = table.has_formulas and not target.raw
@@ -125,7 +125,7 @@ def write_delimited(file: IO[bytes], source: Source, target: Target) -> None:
                 file.write((delimiter.join(map(cell, row)) + "\n").encode())
 
 
-def write_npz(file: IO[bytes], source: Source, target: Target) -> None:
+def write_npz(file: IO[bytes], source: Source, target: Destination) -> None:
     with surveyed(source, "npz", target.scratch) as table, zipfile.ZipFile(file, "w") as archive:
         with archive.open("vectors.npy", "w", force_zip64=True) as member:
             _write_vectors(member, table.batches(), source)

@@ -6,7 +6,7 @@ import datetime as dt
 from typing import IO
 
 from diskmips.errors import import_extra
-from diskmips.formats.export.table import ExportTable, Target, surveyed
+from diskmips.formats.export.table import Destination, ExportTable, surveyed
 from diskmips.formats.tables.arrow import pa
 from diskmips.items.batch import Source
 
@@ -21,7 +21,7 @@ ARROW_TYPES = {
 }
 
 
-def write_arrow(file: IO[bytes], source: Source, target: Target) -> None:
+def write_arrow(file: IO[bytes], source: Source, target: Destination) -> None:
     with surveyed(source, target.format, target.scratch) as table:
         _write(file, table, source.dim or 1, target.format == "parquet")
 

@@ -28,7 +28,7 @@ _PLAIN_NAME = re.compile(r"[^\W\d_][\w .-]*(?<! )")
 _RESERVED_NAMES = (NESTED_METADATA, "nan", "inf", "infinity")
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     """Where an export goes. `scratch` is a folder with room for a copy of it."""
 
     format: str

@@ -12,7 +12,7 @@ from diskmips.formats.arrays import array_table
 from diskmips.formats.options import ReadRequest
 from diskmips.formats.readers.json_shapes import Shapes, find_rows
 from diskmips.formats.streams import InputFile
-from diskmips.formats.tables.records import Rows, records_table
+from diskmips.formats.tables.records import Records, records_table
 from diskmips.formats.tables.table import SAMPLE_ROWS, Table, empty_table
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.decoding import Line, Text, grouped_lines, sample_lines
@@ -22,7 +22,7 @@ from diskmips.items.batch import put_back
 from diskmips.items.vectors import Place, rows_of
 from diskmips.limits import MAX_DIMENSION
 
-_Parse = Callable[[list[int], list[str], Place], Rows]
+_Parse = Callable[[list[int], list[str], Place], Records]
 _MOST_ROWS = 1 << 15
 # The Python floats of a group stay in the processor's cache.
 _GROUP_CHARS = 256 << 10
@@ -61,7 +61,7 @@ def read_json(file: InputFile, request: ReadRequest) -> Table:
 def _text_rows_table(lines: Iterator[Line], parse: _Parse, origin: str, kind: str) -> Table:
     sample, lines = sample_lines(lines)
 
-    def groups(rows: Iterator[Line], step: int, most_chars: int) -> Iterator[Rows]:
+    def groups(rows: Iterator[Line], step: int, most_chars: int) -> Iterator[Records]:
         done = 0
         for numbers, texts in grouped_lines(rows, min(step, _MOST_ROWS), most_chars):
             yield parse(numbers, texts, rows_of(origin, done, numbers))
@@ -71,17 +71,17 @@ def _text_rows_table(lines: Iterator[Line], parse: _Parse, origin: str, kind: st
     return records_table(first, lambda step: groups(lines, step, _GROUP_CHARS), origin, kind)
 
 
-def _parse_values(numbers: list[int], texts: list[str], place: Place) -> Rows:
-    return Rows([tagged_json.loads(text, place, row) for row, text in enumerate(texts)], numbers)
+def _parse_values(numbers: list[int], texts: list[str], place: Place) -> Records:
+    return Records([tagged_json.loads(text, place, row) for row, text in enumerate(texts)], numbers)
 
 
-def _parse_positional(numbers: list[int], texts: list[str], place: Place) -> Rows:
+def _parse_positional(numbers: list[int], texts: list[str], place: Place) -> Records:
     rows = _parse_values(numbers, texts, place).values
     named = [{str(n): v for n, v in enumerate(r)} if isinstance(r, list) else r for r in rows]
-    return Rows(named, numbers)
+    return Records(named, numbers)
 
 
-def _parse_members(numbers: list[int], texts: list[Any], place: Place) -> Rows:
+def _parse_members(numbers: list[int], texts: list[Any], place: Place) -> Records:
     keys, values = [], []
     for row, text in enumerate(texts):
         member = tagged_json.loads(
@@ -92,7 +92,7 @@ def _parse_members(numbers: list[int], texts: list[Any], place: Place) -> Rows:
         key = next(iter(member))
         keys.append(key)
         values.append(member[key])
-    return Rows(values, numbers, keys)
+    return Records(values, numbers, keys)
 
 
 def _object_table(members: Iterator[Any], file: InputFile, request: ReadRequest) -> Table:
@@ -115,10 +115,10 @@ def _object_table(members: Iterator[Any], file: InputFile, request: ReadRequest)
     first = list(islice(found.rows, SAMPLE_ROWS))
     has_keys = found.key_name is not None
 
-    def grouped(pairs: list[tuple[Any, Any]]) -> Rows:
-        return Rows([row for _, row in pairs], None, [k for k, _ in pairs] if has_keys else None)
+    def grouped(pairs: list[tuple[Any, Any]]) -> Records:
+        return Records([row for _, row in pairs], None, [k for k, _ in pairs] if has_keys else None)
 
-    def groups(step: int) -> Iterator[Rows]:
+    def groups(step: int) -> Iterator[Records]:
         rows = chain(first, found.rows)
         while pairs := list(islice(rows, min(_MOST_ROWS, max(1, step // 8)))):
             yield grouped(pairs)

@@ -32,7 +32,7 @@ _NOT_COLUMNS = ("included", "shape", "columns")
 _DIMENSION = re.compile(r"(d|dim|x|v|f|e|c|col|emb|embedding|vec|feature|factor)[_ ]?[0-9]+|[xyz]")
 
 
-class Found(NamedTuple):
+class FoundRows(NamedTuple):
     """Each row with its key. `key_name` is None if they have none, and "" for pandas' labels."""
 
     rows: Iterator[tuple[Any, Any]]
@@ -40,7 +40,7 @@ class Found(NamedTuple):
     path: tuple[str, ...] = ()
 
 
-def find_rows(document: dict[str, Any], origin: str, request: ReadRequest) -> Found:
+def find_rows(document: dict[str, Any], origin: str, request: ReadRequest) -> FoundRows:
     shapes = Shapes(origin, request)
     found = shapes.of_ids(document) if request.wants_only_ids else None
     choices = [found] if found else list(shapes.search(document, ()))
@@ -52,17 +52,17 @@ def find_rows(document: dict[str, Any], origin: str, request: ReadRequest) -> Fo
             f"Several parts of {origin} could hold the rows: {listed(paths)}. "
             f"Choose with {hint('vector_column', paths[0])}."
         )
-    return choices[0] if choices else Found(iter([(None, document)]))
+    return choices[0] if choices else FoundRows(iter([(None, document)]))
 
 
 class Shapes:
     def __init__(self, origin: str, request: ReadRequest) -> None:
         self._origin, self._request = origin, request
 
-    def search(self, node: dict[str, Any], path: tuple[str, ...]) -> Iterator[Found]:
+    def search(self, node: dict[str, Any], path: tuple[str, ...]) -> Iterator[FoundRows]:
         """Each collection of rows. A node that is itself a row has none."""
         if {"columns", "data"} <= node.keys() <= {"columns", "index", "data"}:
-            yield Found(self._split_rows(node), None, path)
+            yield FoundRows(self._split_rows(node), None, path)
         elif self.is_map_of_rows(node):
             yield self._keyed(node, path)
         elif columns := self._columns(node):
@@ -106,7 +106,7 @@ class Shapes:
     def _wants_several_columns(self) -> bool:
         return not {*",:*"}.isdisjoint(str(self._request.options.vector_column))
 
-    def of_ids(self, node: dict[str, Any]) -> Found | None:
+    def of_ids(self, node: dict[str, Any]) -> FoundRows | None:
         """For an object that holds nothing but ids and lists of them."""
         values = list(islice(node.values(), 200))
         firsts = [value[0] if isinstance(value, list) and value else value for value in values]
@@ -119,9 +119,9 @@ class Shapes:
                 return None
             # Labels beside lone ids are how pandas writes a column.
             is_series = not lists and spelled_type(list(node)) == "int"
-            return Found(entries(node), "" if is_series else "key")
+            return FoundRows(entries(node), "" if is_series else "key")
         if set(fields) - set(lists):
-            return Found(iter([(None, node)]))
+            return FoundRows(iter([(None, node)]))
         return self._zipped(node, fields[:1], ())
 
     def _members_are_rows(self, node: dict[str, Any], members: list[dict[str, Any]]) -> bool:
@@ -200,7 +200,7 @@ class Shapes:
         )
         return list(node)[:1] if is_frame and all(m.keys() == maps[0].keys() for m in maps) else []
 
-    def _zipped(self, node: dict[str, Any], leading: list[str], path: tuple[str, ...]) -> Found:
+    def _zipped(self, node: dict[str, Any], leading: list[str], path: tuple[str, ...]) -> FoundRows:
         """The rows of the leading column, with those of the others that fit it."""
         if isinstance(node, LongMap) and size_of(node) > len(node):
             raise too_wide(self._origin)
@@ -239,11 +239,11 @@ class Shapes:
                 yield key, row
 
         if not isinstance(main, dict):
-            return Found(rows(), None, path)
+            return FoundRows(rows(), None, path)
         is_frame = len(columns) == len(node) and spelled_type(list(main)) == "int"
         if is_frame and _counts(key for key, _ in entries(main)):
-            return Found(rows(), None, path)  # Labels that only count the rows are not ids.
-        return Found(rows(), "" if is_frame else "key", path)
+            return FoundRows(rows(), None, path)  # Labels that only count the rows are not ids.
+        return FoundRows(rows(), "" if is_frame else "key", path)
 
     def _fits(self, name: str, column: Any, main: Any) -> bool:
         if isinstance(main, dict):
@@ -265,17 +265,17 @@ class Shapes:
                 warn(f"{misfit}, so it was left out.")
         return size_of(column) == size_of(main)
 
-    def _keyed(self, node: dict[str, Any], path: tuple[str, ...]) -> Found:
+    def _keyed(self, node: dict[str, Any], path: tuple[str, ...]) -> FoundRows:
         is_frame = isinstance(next(iter(node.values())), dict) and _counts(node)
-        return Found(_as_stored(entries(node)), "" if is_frame else "key", path)
+        return FoundRows(_as_stored(entries(node)), "" if is_frame else "key", path)
 
-    def _listed(self, node: dict[str, Any], name: str, path: tuple[str, ...]) -> Found:
+    def _listed(self, node: dict[str, Any], name: str, path: tuple[str, ...]) -> FoundRows:
         rows = entries(node[name])
         for key in _id_lists(node):
             if size_of(node[key]) == size_of(node[name]):
                 pairs = zip(entries(node[key]), rows, strict=True)
                 rows = ((None, {"id": id_, **row}) for (_, id_), (_, row) in pairs)
-        return Found(_as_stored(rows) if path else rows, None, (*path, name))
+        return FoundRows(_as_stored(rows) if path else rows, None, (*path, name))
 
     def _is_detail(self, rows: list[Any], path: tuple[str, ...]) -> bool:
         """A line of JSON Lines is one row, even where it is the only line."""

@@ -88,7 +88,7 @@ def _words_part(
 def _numbers_table(
     lines: Iterator[Line], sample: list[list[str]], width: int, origin: str, notes: list[str]
 ) -> Table:
-    """Rows of numbers, of which the first or the last may still be ids or metadata."""
+    """Records of numbers, of which the first or the last may still be ids or metadata."""
     check_shape((0, width), origin)
     cells = list(zip(*(row for row in sample if len(row) == width), strict=True))
     may_be_id = all(map(is_integer, cells[0]))

@@ -10,7 +10,7 @@ from typing import Any
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.escapes import printable, printable_json
 
-__all__ = ["Table", "printable", "printable_json", "shortened", "value_text"]
+__all__ = ["Grid", "printable", "printable_json", "shortened", "value_text"]
 
 _NUMERIC = re.compile(r"-?|[-+<>]?[0-9][0-9,.]*(e[-+]?[0-9]+)?( ?(%|x|[kMGT]?B|m?s))?")
 # One very long cell sticks out, and does not widen its column for every row.
@@ -35,8 +35,8 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
 
 
-class Table:
-    """Aligned columns, numbers to the right. Rows may come in parts; a column only ever widens."""
+class Grid:
+    """Aligned columns, numbers to the right. Rows may come in parts, and columns only widen."""
 
     def __init__(self, headers: Sequence[str]) -> None:
         self._headers = list(map(printable, headers))

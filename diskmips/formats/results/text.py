@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from diskmips.formats.export import delimited_cell
-from diskmips.formats.results.display import Table, printable, printable_json, shortened, value_text
+from diskmips.formats.results.display import Grid, printable, printable_json, shortened, value_text
 from diskmips.formats.results.rows import HIT_COLUMNS, Results, Schema, metadata_headers
 from diskmips.formats.text import tagged_json
 from diskmips.formats.text.formulas import guarded
@@ -68,7 +68,7 @@ def delimited_lines(
 
 def table_lines(batches: Iterable[Results], schema: Schema) -> Iterator[str]:
     keys = schema.metadata_keys or ()
-    table = Table([*HIT_COLUMNS, *metadata_headers(keys)])
+    table = Grid([*HIT_COLUMNS, *metadata_headers(keys)])
     for batch in batches:
         hits = list(
             zip(

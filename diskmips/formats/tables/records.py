@@ -1,4 +1,4 @@
-"""Rows that are each a dict, as JSON files and Python iterables give them."""
+"""Records that are each a dict, as JSON files and Python iterables give them."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from diskmips.items.ids import spelled_type
 from diskmips.items.vectors import rows_of
 
 
-class Rows(NamedTuple):
+class Records(NamedTuple):
     """Some rows, with their lines if they come from text, and their keys if from a map."""
 
     values: list[Any]
@@ -32,19 +32,19 @@ class Rows(NamedTuple):
 
 def dicts_table(records: Iterator[Any], origin: str) -> Table:
     sample = list(islice(records, SAMPLE_ROWS))
-    first, rest = Rows(list(sample)), put_back(sample, records)
+    first, rest = Records(list(sample)), put_back(sample, records)
 
-    def groups(step: int) -> Iterator[Rows]:
+    def groups(step: int) -> Iterator[Records]:
         # A Python float takes eight times the room of a stored one.
         while group := list(islice(rest, max(1, step // 8))):
-            yield Rows(group)
+            yield Records(group)
 
     return records_table(first, groups, origin, "dicts")
 
 
 def records_table(
-    sample: Rows,
-    groups: Callable[[int], Iterator[Rows]],
+    sample: Records,
+    groups: Callable[[int], Iterator[Records]],
     origin: str,
     kind: str,
     key_name: str = "key",
@@ -67,7 +67,7 @@ def records_table(
     if sample.keys is not None:
         columns.append(_key_column(key_name, sample, are_records))
 
-    def part(rows: Rows) -> Part:
+    def part(rows: Records) -> Part:
         def column(n: int) -> list[Any]:
             if n == width:
                 return rows.keys or []
@@ -87,7 +87,7 @@ def records_table(
     return Table(origin, kind, columns, parts)
 
 
-def _key_column(name: str, sample: Rows, are_records: bool) -> Column:
+def _key_column(name: str, sample: Records, are_records: bool) -> Column:
     """The keys are the ids. Only a field named `id` comes before them, and they are then kept."""
     keys = sample.keys or []
     kind = "int" if spelled_type(keys) == "int" else "text"
@@ -99,7 +99,7 @@ def _key_column(name: str, sample: Rows, are_records: bool) -> Column:
     return replace(column, kind="int") if kind == "int" else column
 
 
-def _check_dicts(rows: Rows, origin: str, first_row: int) -> None:
+def _check_dicts(rows: Records, origin: str, first_row: int) -> None:
     for row, record in enumerate(rows.values):
         if not isinstance(record, dict | Mapping):
             place = rows_of(origin, first_row, rows.lines)(row)

@@ -32,7 +32,7 @@ _POWERS_OF_TEN = np.array([float(f"1e{n}") for n in range(-_MAX_EXPONENT, _MAX_E
 def parse_plain_decimals(
     rows: Sequence[str], dim: int, separator: str
 ) -> NDArray[np.float64] | None:
-    """Rows of `dim` numbers such as -1.5e-3, or None if the text holds anything else.
+    """Records of `dim` numbers such as -1.5e-3, or None if the text holds anything else.
 
     Spaces may come before a number. None says nothing about the text: ask a general parser.
     """

@@ -206,6 +206,7 @@ PyObject *bind_search(PyObject *module, PyObject *arguments) {
     require(&b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
     search.k = (size_t)k, search.threads = least((size_t)threads, 1024),
     search.witnesses = (size_t)witnesses;
+    require(&b, head >= 0, "head");
     search.head = head;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
     size_t count = search.query_count = b.last_count / search.view->dim;

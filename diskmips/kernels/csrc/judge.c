@@ -6,6 +6,7 @@ enum {
     FEWEST_POOLED = 32,
     POOL_BUCKETS = 4,
     LONE_BUCKETS = 8,
+    TELLING_BUCKETS = 24,
     NEAR_MISSES = 8,
     SIGNATURE_BITS = 12
 };
@@ -46,6 +47,12 @@ double scouts_wanted(const Search *search) {
 }
 
 int64_t pool_start(int64_t budget) { return budget / 3 + 1; }
+
+/* One query is little evidence, so it starts low only if that still leaves it many buckets. */
+int64_t lone_start(int64_t budget, int64_t bucket_items) {
+    int64_t telling = TELLING_BUCKETS * bucket_items, low = pool_start(budget);
+    return budget <= telling ? budget : low > telling ? low : telling;
+}
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
 static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }

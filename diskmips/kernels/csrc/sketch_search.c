@@ -280,10 +280,13 @@ static void start_pool(const Search *search, Pool *pool, size_t first, size_t co
         for (size_t place = 0; place < count; place++) pool->scouts += scouts_at(pool, place);
     }
     for (size_t group = 0; group < search->budget_count; group++) {
+        Group own = group_of(search, group);
+        int64_t budget = budgets[group] = search->budgets[group];
         /* A budget beyond its segment asks for all of it. */
-        bool lowered =
-            pool->shares_evidence && search->budgets[group] <= group_of(search, group).live_items;
-        budgets[group] = lowered ? pool_start(search->budgets[group]) : search->budgets[group];
+        if (search->recall && budget <= own.live_items)
+            budgets[group] = pool->shares_evidence
+                                 ? pool_start(budget)
+                                 : lone_start(budget, own.live_items / (int64_t)own.live_buckets);
     }
 }
 

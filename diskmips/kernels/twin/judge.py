@@ -12,6 +12,7 @@ from diskmips.items.arrays import Array
 from diskmips.kernels.interface import Plan
 
 _FEWEST_POOLED, _POOL_BUCKETS, _LONE_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 4, 8, 8, 12
+_TELLING_BUCKETS = 24
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
 _UNUSUAL_GROWTH, _UNUSUAL_SLOPE = 3, 1.2
@@ -64,6 +65,10 @@ def scouts(recall: float, k: int, count: int) -> Array:
     """The places of the queries that go through a pool's rounds."""
     share = max(128, 48 / (1 - recall) / math.sqrt(k)) / count
     return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
+
+
+def lone_start(budget: int, bucket_items: int) -> int:
+    return min(budget, max(pool_start(budget), _TELLING_BUCKETS * bucket_items))
 
 
 def pool_start(budget: int) -> int:

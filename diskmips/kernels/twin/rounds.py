@@ -26,7 +26,7 @@ _CANDIDATE = np.dtype(
 )
 
 
-class Round(NamedTuple):
+class Judgement(NamedTuple):
     """Where a query stood when it was judged: an entry for each budget."""
 
     buckets: list[int]
@@ -45,7 +45,7 @@ class Stream:
         self.orders = [planner.order(top.query, self._rounded, group) for group in groups]
         self.totals = [int(order.ends[-1:].sum()) for order in self.orders]
         self.taken, self.probed = [0] * len(groups), [0] * len(groups)
-        self.rounds: list[Round] = []
+        self.rounds: list[Judgement] = []
         self._peaks = [np.full(len(order.ends), -np.inf) for order in self.orders]
         self._listed, self._highest_bar = np.empty(0, _CANDIDATE), -np.inf
         self._has_outlines = any(segment.guests is not None for segment in top.segments)
@@ -142,10 +142,13 @@ class Stream:
         plan = self._plan
         assert plan.budgets is not None
         budgets = plan.budgets.tolist()
+        for group, (order, total) in enumerate(zip(self.orders, self.totals, strict=True)):
+            if plan.recall and budgets[group] <= total:
+                budgets[group] = judge.lone_start(budgets[group], total // len(order.ends))
         self.advance(budgets)
         while plan.recall and self.top.norm and not self.top.unsettled:
             estimates = self._own_estimates()
-            self.rounds.append(Round(list(self.taken), estimates))
+            self.rounds.append(Judgement(list(self.taken), estimates))
             if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=False):
                 return
             if not self.gives_up(budgets):

@@ -7,7 +7,9 @@ import numpy as np
 from diskmips.items.arrays import Array
 
 MAX_RANGES = 64
-BUCKETS_PER_ROOT = 4
+# There are 4√n buckets. Beyond ten million items those would grow so large that a cold query reads
+# too much, so they keep that size until there are 12√n.
+_BUCKETS_PER_ROOT, _MOST_PER_ROOT, _LARGE_BUCKET = 4, 12, 800
 # A smaller bucket wastes most of its last block and of its last page.
 SMALLEST_BUCKET = 24
 # As a multiple of the mean size: a range with no winners must not become one huge bucket.
@@ -32,7 +34,9 @@ def bucket_sizes(items: Array, winners: Array) -> Array:
     A range's buckets go by √(its share of the items × its share of the winners).
     """
     total = items.sum()
-    buckets = BUCKETS_PER_ROOT * np.sqrt(total)
+    buckets = np.clip(
+        total / _LARGE_BUCKET, _BUCKETS_PER_ROOT * np.sqrt(total), _MOST_PER_ROOT * np.sqrt(total)
+    )
     # An item wins at least as often as a shorter one, however few the sample shows.
     rate = np.maximum.accumulate(((winners + 1e-9) / np.maximum(items, 1))[::-1])[::-1]
     weights = np.sqrt(rate)

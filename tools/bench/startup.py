@@ -1,6 +1,6 @@
 """How much longer the command line takes than importing numpy and typer.
 
-Usage: python tools/bench_startup.py [RUNS]
+python -m tools.bench.startup [RUNS]
 """
 
 import os
