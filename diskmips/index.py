@@ -898,7 +898,7 @@ class Index:
         Example:
             >>> info = index.info()
             >>> info["count"], info["metric"], info["columns"]["year"]
-            (4, 'ip', ['int'])
+            (4, 'ip', ['number'])
         """
         snapshot = self._searcher.snapshot
         helps = worth_compacting(snapshot.manifest.segments)

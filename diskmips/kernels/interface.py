@@ -101,6 +101,8 @@ class SegmentArrays:
     """How many guests each bucket has. None unless the buckets hold outlines."""
     scale: float = 1.0
     optimism: float = 0.0
+    leading_buckets: int = 0
+    """The first so many buckets get twice the optimism."""
 
     codes: Array | None = None
     group_starts: Array | None = None

@@ -117,7 +117,7 @@ class Hits(Generic[Count]):
 
         Example:
             >>> index.search([1, 0], k=1).to_arrow().to_pylist()
-            [{'query': 0, 'rank': 1, 'id': 'giant', 'score': 6.0}]
+            [{'query': 0, 'rank': 1, 'id': 'giant', 'score': 10.0}]
         """
         arrow = import_extra("pyarrow", "arrow", "Hits.to_arrow")
         return arrow.table(

@@ -89,6 +89,7 @@ def learned_segment(vectors, sizes, **fields):
         centre=frame.centre,
         scale=frame.scale,
         optimism=2.0,
+        leading_buckets=len(sizes) // 8,
         **fields,
     )
 

@@ -51,6 +51,7 @@ static void read_centroids(Borrowed *b, PyObject *arrays, const View *view, Segm
     segment->centre = borrow_attribute(b, arrays, "centre", 4, view->dim, READ);
     segment->guests = borrow_attribute(b, arrays, "guests", 4, buckets, OR_NONE);
     require(b, !segment->guests || view->width <= WIDEST_OUTLINES, "guests");
+    segment->leading_buckets = (size_t)int_attribute(b, arrays, "leading_buckets");
     segment->scale = float_attribute(b, arrays, "scale");
     segment->optimism = float_attribute(b, arrays, "optimism");
     if (!require(b,

@@ -31,8 +31,8 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         segment->live_buckets += live > 0;
         segment->live_items += live;
         view->slot_steps[slot] = live ? segment->steps[b] * segment->unit : 0;
-        view->slot_biases[slot] =
-            live ? (float)segment->optimism * segment->spreads[b] * segment->unit : -INFINITY;
+        float optimism = (float)segment->optimism * (b < segment->leading_buckets ? 2 : 1);
+        view->slot_biases[slot] = live ? optimism * segment->spreads[b] * segment->unit : -INFINITY;
     }
     view->has_outlines |= segment->guests != NULL;
     view->live_buckets += segment->live_buckets;

@@ -35,6 +35,7 @@ typedef struct {
     const float *steps, *spreads, *lengths, *centre;
     const uint32_t *guests; /* how many each bucket has; NULL unless the buckets hold outlines */
     double scale, optimism;
+    size_t leading_buckets; /* these get twice the optimism */
     size_t first_slot, live_buckets, live_items;
     _Atomic float usual_bucket; /* qualifying items in the buckets that queries lately took; it
                                    steers only the speed */

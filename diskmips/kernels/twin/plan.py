@@ -92,6 +92,14 @@ def live_counts(segment: SegmentArrays) -> Array:
     return live_before(starts + counts) - live_before(starts)
 
 
+def hopeful_spreads(segment: SegmentArrays) -> Array:
+    """What the optimism is multiplied by in each bucket's ŝ."""
+    assert segment.statistics is not None
+    spreads = segment.statistics[1].astype(np.float64)
+    spreads[: segment.leading_buckets] *= 2
+    return spreads
+
+
 def check_extent(segment: SegmentArrays, place: int, offsets: Array, sizes: Array) -> None:
     if np.any(offsets.astype(np.float64) + sizes > len(segment.values)):
         raise KernelFault(Problem.DIRECTORY, place)
@@ -131,7 +139,7 @@ class SketchPlanner:
         for place in places:
             segment, buckets = self._segments[place], np.flatnonzero(self._weights[place])
             assert segment.statistics is not None
-            steps, spreads, _ = segment.statistics.astype(np.float64)
+            steps, spreads = segment.statistics[0].astype(np.float64), hopeful_spreads(segment)
             dots = self._centroids[place] @ rounded.levels
             bases = (dots * steps * rounded.step + query @ segment.centre) / segment.scale
             estimates = bases + segment.optimism * spreads * (rounded.norm or 1) / segment.scale

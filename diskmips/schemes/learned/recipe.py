@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from diskmips.items.arrays import Array
+from diskmips.storage.manifest import RangeRecord
 
 MAX_RANGES = 64
 # There are 4√n buckets. Beyond ten million items those would grow so large that a cold query reads
@@ -14,6 +17,7 @@ _BUCKETS_PER_ROOT, _MOST_PER_ROOT, _LARGE_BUCKET = 4, 12, 800
 SMALLEST_BUCKET = 24
 # As a multiple of the mean size: a range with no winners must not become one huge bucket.
 LARGEST_BUCKET = 8
+_LEADING_SHARE = 0.005
 _RANGE_DEVIATIONS = 1.75
 _RATIO_LIMITS = 1.05, 2.0
 
@@ -42,6 +46,16 @@ def bucket_sizes(items: Array, winners: Array) -> Array:
     weights = np.sqrt(rate)
     sizes = (weights * items).sum() / (weights * buckets)
     return np.clip(sizes, SMALLEST_BUCKET, max(SMALLEST_BUCKET, LARGEST_BUCKET * total / buckets))
+
+
+def leading_buckets(ranges: Sequence[RangeRecord]) -> int:
+    """How many buckets hold the very longest items, which get more optimism than the rest.
+
+    One of those items can be the best hit of many queries that its bucket's mean does not suit, and
+    nothing else that such a query finds would show that it is missing. They are cheap to read.
+    """
+    items, buckets = np.cumsum([own[:2] for own in ranges], axis=0).T
+    return int(buckets[items <= _LEADING_SHARE * items[-1]].max(initial=0))
 
 
 def bucket_starts(labels: Array, size: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import SegmentArrays, unpack_centroids
 from diskmips.kernels.outlines import guests_of
-from diskmips.kernels.twin.plan import live_counts
+from diskmips.kernels.twin.plan import hopeful_spreads, live_counts
 from diskmips.kernels.twin.transform import rotate
 
 OPTIMISMS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0)
@@ -48,7 +48,10 @@ class Router:
         self._centroids = np.array_split(
             arrays.centroids, 4 * arrays.centroids.size // piece_bytes + 1
         )
-        self._steps, self._spreads, _ = arrays.statistics
+        self._steps, self._spreads = (
+            arrays.statistics[0],
+            hopeful_spreads(arrays).astype(np.float32),
+        )
         self.counts = live_counts(arrays)
         self._piece = max(4, piece_bytes // (16 * len(self.counts)))
 

@@ -14,6 +14,7 @@ from diskmips.kernels.stored import dim_of
 from diskmips.schemes.buckets import Buckets
 from diskmips.schemes.learned.buckets import LearnedBuckets
 from diskmips.schemes.learned.layout import LearnedLayout
+from diskmips.schemes.learned.recipe import leading_buckets
 from diskmips.schemes.scheme import Coding, Layout, NewSegment, Scheme
 from diskmips.storage.segment import Segment
 
@@ -53,6 +54,7 @@ class Learned(Scheme):
             common,
             centroids=file("centroids.npy").array(np.uint8, packed),
             statistics=file("statistics.npy").array("<f4", (3, buckets)),
+            leading_buckets=leading_buckets(segment.record.ranges),
             centre=file("centre.npy").array("<f4", (dim,)),
             guests=file("guests.npy").array("<u4", (buckets,)) if is_outlined else None,
         )
