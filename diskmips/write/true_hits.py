@@ -18,6 +18,7 @@ from diskmips.storage.snapshot import Snapshot
 # With fewer real queries than this, item directions are measured too.
 ENOUGH_QUERIES = 250
 _ITEM_QUERIES, _BLENDED = 1500, 8
+_NEXT_TO_NO_GAP = 0.03
 _BYTES_A_THREAD = 64 << 20
 
 
@@ -46,8 +47,9 @@ class Truth(NamedTuple):
 
     @property
     def finds_copies(self) -> bool:
-        """Whether items repeat so often that a query made from one has its copies as easy hits."""
-        tied = self.scores[:, :10] == self.scores[:, 1:11]
+        """Whether items repeat, or nearly, so that a query made from one has easy hits."""
+        gaps = -np.diff(self.scores, axis=1)
+        tied = gaps[:, :10] <= _NEXT_TO_NO_GAP * gaps.mean(axis=1, keepdims=True)
         return self.sample.own is not None and bool(tied.mean() > 0.25)
 
 

@@ -14,7 +14,7 @@ from life.writes import in_child, no_fsync  # noqa: F401
 from oracle import factors
 
 import diskmips
-from diskmips.query import cores
+from diskmips import cores
 from diskmips.storage import buckets
 from diskmips.storage.manifest import FileRecord, SegmentRecord, read_manifest
 from diskmips.storage.transaction import transaction

@@ -103,7 +103,11 @@ def test_one_collection_for_all_queries(ladder, exclude):
     assert ladder.search(UP[0], 2, allow=exclude).ids.tolist() == [9, 7]
 
 
-@pytest.mark.parametrize("exclude", [9, np.int32(9), np.array(9), [[9]], iter([9])], ids=repr)
+@pytest.mark.parametrize(
+    "exclude",
+    [9, np.int32(9), np.array(9), [[9]], iter([9])],
+    ids=lambda given: type(given).__name__,
+)
 def test_one_id_for_one_query(ladder, exclude):
     assert ladder.search(UP[0], 1, exclude=exclude).ids.tolist() == [8]
 

@@ -109,9 +109,9 @@ def random_case(path, seed):
     return Case(index, items, queries, mask, filters), effort
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 138])
 def test_any_shape_history_filter_and_queries(index_path, seed, monkeypatch):
-    if seed >= 16:
+    if 16 <= seed < 24:
         # Data of this size would get neither outlines nor guests, and would not use them.
         monkeypatch.setattr(layout, "try_out", lambda *_: Verdict(True, 0.0))
         monkeypatch.setattr(buckets, "_LONE_HEAD", 1)

@@ -4,8 +4,7 @@
 
 enum {
     FEWEST_POOLED = 32,
-    POOL_BUCKETS = 4,
-    LONE_BUCKETS = 8,
+    FEWEST_BUCKETS = 8, /* below these, where the hits lay says nothing */
     TELLING_BUCKETS = 24,
     NEAR_MISSES = 8,
     SIGNATURE_BITS = 12
@@ -20,7 +19,7 @@ static const double PLANNED_SHARE = 0.92;
 static const double SLOPE_SHARE = 0.92, SLOPE_POWER = 0.7, LEAST_SLOPE = 0.7;
 /* A query that goes so many times beyond its start is unlike the calibration's, and so is its
  * slope. */
-static const double UNUSUAL_GROWTH = 3, UNUSUAL_SLOPE = 1.2;
+static const double UNUSUAL_GROWTH = 3, UNUSUAL_SLOPE = 1.2, FLAT_SLOPE = 1.5;
 static const double LEAST_GROWTH = 1.4, POOL_GROWTH = 3, LONE_GROWTH = 2;
 static const double CLUMP_SHARE = 0.5, BLIND = 1e9;
 
@@ -48,10 +47,11 @@ double scouts_wanted(const Search *search) {
 
 int64_t pool_start(int64_t budget) { return budget / 3 + 1; }
 
-/* One query is little evidence, so it starts low only if that still leaves it many buckets. */
-int64_t lone_start(int64_t budget, int64_t bucket_items) {
+/* One query is little evidence, so it starts low only if that still leaves it many buckets, and if
+   the curve is so flat that most queries need far less than the budget. */
+int64_t lone_start(int64_t budget, int64_t bucket_items, double slope) {
     int64_t telling = TELLING_BUCKETS * bucket_items, low = pool_start(budget);
-    return budget <= telling ? budget : low > telling ? low : telling;
+    return budget <= telling || slope > FLAT_SLOPE ? budget : low > telling ? low : telling;
 }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
@@ -81,8 +81,8 @@ Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, d
                        double different, double read) {
     double probed = tally->probed / queries, all = queries * (double)search->k;
     if (read >= 1) return (Estimate){0, 0.5, probed};
-    if (tally->buckets < POOL_BUCKETS * queries)
-        return (Estimate){BLIND, tally->buckets / queries / POOL_BUCKETS, probed};
+    if (tally->buckets < FEWEST_BUCKETS * queries)
+        return (Estimate){BLIND, tally->buckets / queries / FEWEST_BUCKETS, probed};
     double slope = search->slopes[group];
     if (tally->beyond_quarter) {
         /* The rule is cautious, so by the time that it stops the recall is mostly about this. */
@@ -121,7 +121,7 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
                         Marks marks, double read) {
     size_t count = (size_t)tally->buckets;
     if (read >= 1) return (Estimate){0, 0.5, tally->probed};
-    if (count < LONE_BUCKETS) return estimate_blind(tally->probed);
+    if (count < FEWEST_BUCKETS) return estimate_blind(tally->probed);
     const float *late_peaks = peaks + count / 2;
     double as_witnesses = expected_to_reach(late_peaks, count - count / 2, marks.last_witness);
     double as_hits = expected_to_reach(late_peaks, count - count / 2, marks.last_hit);

@@ -286,7 +286,8 @@ static void start_pool(const Search *search, Pool *pool, size_t first, size_t co
         if (search->recall && budget <= own.live_items)
             budgets[group] = pool->shares_evidence
                                  ? pool_start(budget)
-                                 : lone_start(budget, own.live_items / (int64_t)own.live_buckets);
+                                 : lone_start(budget, own.live_items / (int64_t)own.live_buckets,
+                                              search->slopes[group]);
     }
 }
 

@@ -11,8 +11,8 @@ import numpy as np
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import Plan
 
-_FEWEST_POOLED, _POOL_BUCKETS, _LONE_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 4, 8, 8, 12
-_TELLING_BUCKETS = 24
+_FEWEST_POOLED, _FEWEST_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 8, 8, 12
+_TELLING_BUCKETS, _FLAT_SLOPE = 24, 1.5
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
 _UNUSUAL_GROWTH, _UNUSUAL_SLOPE = 3, 1.2
@@ -67,7 +67,9 @@ def scouts(recall: float, k: int, count: int) -> Array:
     return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
 
 
-def lone_start(budget: int, bucket_items: int) -> int:
+def lone_start(budget: int, bucket_items: int, slope: float) -> int:
+    if slope > _FLAT_SLOPE:
+        return budget
     return min(budget, max(pool_start(budget), _TELLING_BUCKETS * bucket_items))
 
 
@@ -111,8 +113,8 @@ def estimate_pool(
     probed = tally.probed / queries
     if read >= 1:
         return Estimate(0, 0.5, probed)
-    if tally.buckets < _POOL_BUCKETS * queries:
-        return Estimate(_BLIND, tally.buckets / queries / _POOL_BUCKETS, probed)
+    if tally.buckets < _FEWEST_BUCKETS * queries:
+        return Estimate(_BLIND, tally.buckets / queries / _FEWEST_BUCKETS, probed)
     if tally.beyond_quarter:
         half, quarter = (_quantile((1 + recall) / 2 * (1 - x / tally.hits)) for x in tally[1:3])
         slope = min(slope, (half - quarter) / (_quantile(read / 2) - _quantile(read / 4)))
@@ -144,7 +146,7 @@ def estimate_alone(
     start, slope = int(plan.budgets[group]), float(plan.slopes[group])
     if read >= 1:
         return Estimate(0, 0.5, tally.probed)
-    if len(peaks) < _LONE_BUCKETS:
+    if len(peaks) < _FEWEST_BUCKETS:
         return estimate_blind(tally.probed)
     as_witnesses, as_hits = (_expected_to_reach(peaks[len(peaks) // 2 :], x) for x in marks[:2])
     clumps = _CLUMP_SHARE * min(as_hits, 1) / max(marks.holders, 1)

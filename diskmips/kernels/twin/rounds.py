@@ -143,8 +143,9 @@ class Stream:
         assert plan.budgets is not None
         budgets = plan.budgets.tolist()
         for group, (order, total) in enumerate(zip(self.orders, self.totals, strict=True)):
-            if plan.recall and budgets[group] <= total:
-                budgets[group] = judge.lone_start(budgets[group], total // len(order.ends))
+            if plan.slopes is not None and plan.recall and budgets[group] <= total:
+                usual = total // len(order.ends)
+                budgets[group] = judge.lone_start(budgets[group], usual, plan.slopes[group])
         self.advance(budgets)
         while plan.recall and self.top.norm and not self.top.unsettled:
             estimates = self._own_estimates()

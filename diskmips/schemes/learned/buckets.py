@@ -23,6 +23,7 @@ from diskmips.storage.segment import Segment
 # Costs, in items of an exact scan.
 _SKETCH_COST, _HIT_COST = 0.25, 20
 _SURE_SLACK = 4.5
+_USUAL_OPTIMISM, _ALIKE = 3.0, 1.03
 # Outlines take over after so many items a hit, over the squared width: 8 and 20 at 384 dimensions.
 # They save less where many queries share each load of a block.
 _LONE_HEAD, _SHARED_HEAD, _SHARING_QUERIES = 1.2e6, 3e6, 32
@@ -73,7 +74,10 @@ class LearnedBuckets(Buckets):
         router = Router(arrays, self._signs, settings.batch_bytes)
         entries = router.counts + (0 if arrays.guests is None else arrays.guests)
         costs = [router.costs(queries, self._holders(rows), entries) for queries, rows in samples]
-        return OPTIMISMS[int(np.max(costs, axis=0).argmin())]
+        worst = np.max(costs, axis=0)
+        # Where the samples can't tell, as when every hit is in the first bucket, other queries can.
+        alike = np.array(OPTIMISMS)[worst <= _ALIKE * worst.min()]
+        return float(alike[np.abs(alike - _USUAL_OPTIMISM).argmin()])
 
     def locate(self, queries: Array, rows: Array, optimism: float, settings: Settings) -> Array:
         router = Router(self.arrays[0], self._signs, settings.batch_bytes)

@@ -147,7 +147,9 @@ class LearnedLayout:
         if (count := round(len(members) / size)) > 1:
             labels = self._cluster(rows.vectors, members, count).label(rows.vectors, members)
         # Long items go first. They raise the bar early, and the hits among them share pages.
-        by_norm = np.argsort(-rows.tags["norm"][members].astype(np.float32), kind="stable")
+        by_norm = np.argsort(
+            (rows.tags["norm"][members] * -self.scale).astype(np.float32), kind="stable"
+        )
         order = members[by_norm[stable_order(labels[by_norm])]]
         starts = recipe.bucket_starts(labels, size)
         self._cell_starts.append(int(self._bucket_counts.sum()))
