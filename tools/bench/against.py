@@ -2,7 +2,7 @@
 
     python -m tools.bench.against EARLIER_CHECKOUT
 
-The checkout needs its extension built in place. It builds the index, and both search that one.
+The checkout needs its extension built in place. Each tree builds an index of its own.
 """
 
 import argparse
@@ -12,14 +12,14 @@ import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import CACHE, ROOT, datasets
-from .measure import knob_for, padded
+from . import ROOT, datasets
+from .measure import knob_for, padded, scratch_index
 from .report import Report, Row
 from .truth import recall_of, truth_of
 
@@ -30,15 +30,14 @@ def _use(tree: Path) -> None:
     sys.path.insert(0, str(tree))
 
 
-@cache
+@lru_cache(maxsize=1)
 def _opened(name: str) -> tuple[Any, np.ndarray]:
     import diskmips
 
     items, queries = datasets.files(name)
-    path = CACHE / "earlier" / name
-    path.parent.mkdir(exist_ok=True)
-    index = diskmips.open(path) if path.exists() else diskmips.build(path, items)
-    return index, np.load(queries)[:QUERIES]
+    # An open index outlives its files.
+    with scratch_index() as path:
+        return diskmips.build(path, items), np.load(queries)[:QUERIES]
 
 
 def _answers(name: str, k: int, single: bool, knob: float) -> Any:

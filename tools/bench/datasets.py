@@ -17,6 +17,7 @@ from . import CACHE, ROOT, sources, text_sets
 DATA = CACHE / "data"
 QUERY_COUNT = 2000
 SIFT_COUNT = 1_000_000
+WIDE_DIM = 1536
 BOOKS_VARIABLE = "DISKMIPS_BOOKS"
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -84,6 +85,15 @@ def _fashion() -> Split:
     return sources.fashion_images("train"), sources.fashion_images("t10k")[:QUERY_COUNT]
 
 
+def _wide() -> Split:
+    """glosses, lifted to 1,536 dimensions by a random layer. Its tanh keeps the rank full."""
+    layer = np.random.default_rng(0).standard_normal((384, WIDE_DIM), np.float32)
+    items, queries = (np.tanh(2 * np.load(path) @ layer) for path in files("glosses"))
+    for rows in (items, queries):
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return items, queries
+
+
 def _books_file(name: str) -> np.ndarray:
     folder = Path(os.environ.get(BOOKS_VARIABLE, ROOT.parent / "shared" / "data"))
     try:
@@ -120,6 +130,8 @@ MAKERS: dict[str, Callable[[], Split]] = {
     "attention": lambda: text_sets.attention(QUERY_COUNT),
 }
 NAMES = tuple(MAKERS)
+# It is made from another set, so it is not one of the real ones.
+MAKERS["wide"] = _wide
 
 
 def main() -> None:

@@ -90,6 +90,10 @@ class Approximate(Variant):
             record.write_text(json.dumps({"seconds": seconds}))
         return json.loads(record.read_text())["seconds"]
 
+    def unload(self) -> None:
+        """All the indexes of a large set would not fit in memory together."""
+        vars(self).pop("index", None)
+
     def discard(self) -> None:
         shutil.rmtree(self.folder / "index", ignore_errors=True)
 

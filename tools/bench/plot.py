@@ -14,8 +14,6 @@ STYLES = {
     "LoRANN": {"color": "#e69f00", "marker": "v"},
     "ScaNN": {"color": "#d55e00", "marker": "s"},
     "FAISS IVF": {"color": "#009e73", "marker": "^"},
-    "FAISS flat": {"color": "#555555", "marker": "x"},
-    "NumPy": {"color": "#999999", "marker": "+"},
 }
 ORDER = list(STYLES)
 

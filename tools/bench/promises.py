@@ -93,6 +93,15 @@ class Checks:
             "largest relative score error": f"{errors.max():.0e}",
         }
 
+    def int8(self) -> Iterator[Row]:
+        """An int8 index: its size over the float32 vectors, and recall@10 against their truth"""
+        with scratch_index() as path, diskmips.build(path, self.vectors, dtype="int8") as index:
+            efforts = {"default": {}, "recall=0.99": {"recall": 0.99}, "exact": {"exact": True}}
+            yield {"size / raw": index.info()["bytes"] / self.vectors.nbytes} | {
+                name: self._recall(index.search(self.queries, K, **effort))
+                for name, effort in efforts.items()
+            }
+
     def _filter_keys(self) -> dict[str, np.ndarray]:
         """A filter allows the items with the highest keys."""
         random = np.random.default_rng(0)
@@ -122,7 +131,7 @@ class Checks:
             return {name: len(self.queries) / seconds for name, seconds in take_turns(jobs).items()}
 
 
-PARTS = ("filters", "seen", "costs", "exact")
+PARTS = ("filters", "seen", "costs", "exact", "int8")
 
 
 def main() -> None:

@@ -22,15 +22,13 @@ import diskmips
 from . import datasets, plot
 from .datasets import Dataset
 from .measure import answer, cheapest_knob, padded, scratch_index, take_turns
-from .peers import BUILD_THREADS, Search, Variant, exact_variants
+from .peers import BUILD_THREADS, Approximate, Search
 from .report import Report, Row, note
 from .sweep import BATCH, CASES, Case, Sweep, add_cases_option
 from .truth import recall_of, truth_of
 
 OURS, DEFAULT, TWO_THREADS = "diskmips", "default", "two threads"
 HEADLINE = CASES["k10"]
-# A full scan a query is slow, and takes the same time for every query.
-SINGLE_EXACT_QUERIES = 20
 
 
 @dataclass(eq=False)
@@ -42,10 +40,14 @@ class Entry:
     case: Case
     queries: np.ndarray
     searcher: Callable[[], Search]
-    is_peer: bool = False
+    variant: Approximate | None = None
     answers: Any = None
     speed: float = 0
     recall: float = 0
+
+    @property
+    def is_peer(self) -> bool:
+        return self.variant is not None
 
     def run(self) -> None:
         self.answers = answer(self.searcher(), self.queries, self.case.single)
@@ -90,21 +92,11 @@ class Race:
         self.build |= {"index, MB": size / 1e6, "index / raw": size / vectors.nbytes}
 
     def _enter_peers(self, sweep: Sweep) -> None:
-        exact_peers = exact_variants(self.data)
-        # An exact peer does the same work at every recall, so those cases share its entry.
-        exact: dict[tuple[int, bool], list[Entry]] = {}
         for case, entries in self.entries.items():
             for variant, point in sweep.finalists(case):
                 setting = f"{variant.label}, effort {point.effort}, depth {point.depth}"
-                entries.append(self._peer(variant, case, setting, point.effort, point.depth))
-            fresh = [self._peer(variant, case, "exact", 0, 0) for variant in exact_peers]
-            entries += exact.setdefault((case.k, case.single), fresh)
-
-    def _peer(self, variant: Variant, case: Case, setting: str, effort: int, depth: int) -> Entry:
-        searcher = partial(variant.searcher, case.k, effort, depth, case.single)
-        searcher()  # Loads the index, which is no part of a query's time.
-        count = SINGLE_EXACT_QUERIES if variant.is_exact and case.single else BATCH
-        return Entry(variant.peer, setting, case, self.queries[:count], searcher, is_peer=True)
+                searcher = partial(variant.searcher, case.k, point.effort, point.depth, case.single)
+                entries.append(Entry(variant.peer, setting, case, self.queries, searcher, variant))
 
     def _our_entries(self, index: Any, case: Case) -> list[Entry]:
         def enter(name: str, index: Any, knob: float | None, threads: int = 1) -> Entry:
@@ -126,13 +118,32 @@ class Race:
         return entries
 
     def _time(self, rounds: int) -> None:
+        """The peers' indexes are loaded one by one, and each takes turns with diskmips. Its speed
+        is then scaled by how far diskmips's, in those turns, lay from that of the whole run."""
         note(f"Timing {self.data.name}")
-        jobs = {entry: entry.run for entries in self.entries.values() for entry in entries}
-        for entry, seconds in take_turns(jobs, rounds).items():
-            entry.speed = len(entry.queries) / seconds
-            entry.recall = self._recall(entry.answers, entry.case)
-            # The searcher holds an index, and all the sets' would not fit in a small machine.
-            del entry.searcher, entry.answers
+        entries = [entry for own in self.entries.values() for entry in own]
+        ours = {entry.case: entry for entry in entries if entry.name == OURS}
+        groups: dict[Approximate | None, list[Entry]] = {}
+        for entry in entries:
+            groups.setdefault(entry.variant, []).append(entry)
+        timings = []
+        for variant, group in groups.items():
+            for entry in group:
+                entry.searcher()  # Loads the index, which is no part of a query's time.
+            beside = [ours[entry.case] for entry in group]
+            timings.append(take_turns({entry: entry.run for entry in group + beside}, rounds))
+            if variant:
+                variant.unload()
+        usual = {
+            case: statistics.median(seconds[entry] for seconds in timings if entry in seconds)
+            for case, entry in ours.items()
+        }
+        for group, seconds in zip(groups.values(), timings, strict=True):
+            for entry in group:
+                pace = usual[entry.case] / seconds[ours[entry.case]]
+                entry.speed = len(entry.queries) / (seconds[entry] * pace)
+                entry.recall = self._recall(entry.answers, entry.case)
+                del entry.searcher, entry.answers
 
     def _recall(self, answers: Any, case: Case) -> float:
         count = len(answers)

@@ -130,6 +130,7 @@ class Sweep:
                     # Recall falls with depth, so the next climb need not start any lower.
                     if point.recall < case.recall:
                         effort = point.effort
+        variant.unload()
 
     def _climb(self, setting: Point, case: Case) -> Iterator[Point]:
         """Raises the effort until the recall is reached, stops rising, or comes too dear."""
@@ -170,7 +171,6 @@ class Sweep:
 
     def _play_off(self, case: Case) -> Iterator[Point]:
         estimates = self._estimates(case)
-        fitted = []
         for points in estimates.values():
             # A peer at under half the best's speed won't be the best, however it is fitted.
             far_behind = any(others[0].speed > 2 * points[0].speed for others in estimates.values())
@@ -178,13 +178,15 @@ class Sweep:
             fits = [fit for point in close if (fit := self._fit(point, case))]
             # The screen's queries may have been the easier ones: a deeper list has more room.
             deeper = (self._fit(point, case) for point in points if point.depth > close[0].depth)
-            fitted += fits or islice(filter(None, deeper), 1)
+            yield from self._timed(fits or list(islice(filter(None, deeper), 1)))
+            for point in points:
+                self.variants[point.label].unload()
+
+    def _timed(self, fitted: list[Point]) -> Iterator[Point]:
         # Two depths can be trimmed to one setting, which then runs once.
         speeds = {replace(point, speed=0): point.speed for point in fitted}
-        fields = self._by_peer(list(speeds)).values()
-        rivals = [point for points in fields if len(points) > 1 for point in points]
         # The best of several turns, since noise only ever slows a run.
-        for point in rivals * PLAYOFF_ROUNDS:
+        for point in list(speeds) * PLAYOFF_ROUNDS if len(speeds) > 1 else ():
             speeds[point] = max(speeds[point], self._time(point, BATCH)[1])
         return (replace(point, speed=speed) for point, speed in speeds.items())
 
