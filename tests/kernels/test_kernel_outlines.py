@@ -174,9 +174,9 @@ def test_an_item_among_many_ties_is_returned_once(kernel, head):
 @pytest.mark.parametrize("recall", [0, 0.99])
 @pytest.mark.parametrize("count", [1, 100])
 def test_the_answer_is_the_same_on_any_threads_cold_or_warm(kernel, recall, count):
-    segments, queries = [segment_of((600,) * 60, 256)], normal(count, 256)
+    segments, queries = [segment_of((900,) * 60, 256)], normal(count, 256)
     plan = Plan(
-        np.array([36_000 if count == 1 else 3000]), 1.0, recall, np.ones(1), 20, np.inf, 1.0, 50
+        np.array([54_000 if count == 1 else 3000]), 1.0, recall, np.ones(1), 20, np.inf, 1.0, 50
     )
     first = search(kernel, segments, queries, 10, plan)
     for threads, warm in ((2, 0), (1, 99), (9, 99)):

@@ -88,7 +88,11 @@ class Approximate(Variant):
             folder.mkdir(parents=True, exist_ok=True)
             self.write(index, folder)
             record.write_text(json.dumps({"seconds": seconds}))
-        return json.loads(record.read_text())["seconds"]
+        return self.build_seconds()
+
+    def build_seconds(self) -> float:
+        """The record outlives an index that was discarded."""
+        return json.loads((self.folder / "build.json").read_text())["seconds"]
 
     def unload(self) -> None:
         """All the indexes of a large set would not fit in memory together."""

@@ -75,7 +75,7 @@ class Race:
                 self._time(rounds)
         for variant in self.sweep.variants.values() if self.sweep else ():
             column = f"{variant.peer}, s"
-            self.build[column] = min(self.build.get(column, math.inf), variant.build_once())
+            self.build[column] = min(self.build.get(column, math.inf), variant.build_seconds())
 
     def best(self, case: Case, name: str | None = None) -> Entry | None:
         """The fastest entry of that name, or of any peer."""

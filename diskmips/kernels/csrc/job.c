@@ -74,59 +74,93 @@ static void run_tasks(Job *job) {
     if (scratch) return_scratch(scratch);
 }
 
+/* A thread can take milliseconds to start or wake. So nobody waits for one that has taken no task,
+   and the crew outlives its job until the last of them has left. */
+struct Crew {
+    Job *job; /* NULL unless a run is open to be joined */
+    bool disbanded;
+    atomic_size_t turn, working, members;
+    pthread_mutex_t lock;
+    pthread_cond_t changed;
+};
+
 /* Threads mostly wait for each other only briefly, and waking from sleep takes a good part of a
-   small batch's time. So they spin first. */
-static void await_value(Job *job, const atomic_size_t *counter, size_t value) {
+   small batch's time. So they spin first. Returns with the lock held. */
+static void await_change(Crew *crew, const atomic_size_t *counter, size_t value, Job *polled) {
     double spin_until = seconds(CLOCK_MONOTONIC) + SPIN_SECONDS;
-    while (*counter != value && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
-    pthread_mutex_lock(&job->lock);
-    while (*counter != value) {
+    while (*counter == value && seconds(CLOCK_MONOTONIC) < spin_until) sched_yield();
+    pthread_mutex_lock(&crew->lock);
+    while (*counter == value) {
         double until = seconds(CLOCK_REALTIME) + POLL_SECONDS;
         struct timespec deadline = {(time_t)until, (long)((until - (double)(time_t)until) * 1e9)};
-        pthread_cond_timedwait(&job->changed, &job->lock, &deadline);
-        job_stopped(job);
+        pthread_cond_timedwait(&crew->changed, &crew->lock, &deadline);
+        if (polled) job_stopped(polled);
     }
-    pthread_mutex_unlock(&job->lock);
 }
 
-static void announce(Job *job, atomic_size_t *counter, size_t change) {
-    pthread_mutex_lock(&job->lock);
-    *counter += change;
-    pthread_cond_broadcast(&job->changed);
-    pthread_mutex_unlock(&job->lock);
+static void leave(Crew *crew) {
+    if (--crew->members) return;
+    pthread_cond_destroy(&crew->changed);
+    pthread_mutex_destroy(&crew->lock);
+    free(crew);
 }
 
 static void *run_worker(void *argument) {
-    Job *job = argument;
-    for (size_t turn = 1;; turn++) {
-        await_value(job, &job->turn, turn);
-        if (!job->task) return NULL;
+    Crew *crew = argument;
+    for (size_t seen = 0, disbanded = false; !disbanded;) {
+        await_change(crew, &crew->turn, seen, NULL);
+        Job *job = crew->job;
+        seen = crew->turn, disbanded = crew->disbanded;
+        crew->working += job != NULL;
+        pthread_mutex_unlock(&crew->lock);
+        if (!job) continue;
         run_tasks(job);
-        announce(job, &job->running, (size_t)-1);
+        pthread_mutex_lock(&crew->lock);
+        crew->working--;
+        pthread_cond_broadcast(&crew->changed);
+        pthread_mutex_unlock(&crew->lock);
     }
+    leave(crew);
+    return NULL;
 }
 
 /* If the system refuses a thread, those that did start do its share. */
-static void start_workers(Job *job, size_t count) {
-    if (!(job->workers = malloc(count * sizeof(pthread_t)))) return;
-    pthread_mutex_init(&job->lock, NULL);
-    pthread_cond_init(&job->changed, NULL);
-    while (job->worker_count < count &&
-           pthread_create(job->workers + job->worker_count, NULL, run_worker, job) == 0)
-        job->worker_count++;
+void job_hire(Job *job, size_t threads) {
+    if (threads < 2 || job->crew || !(job->crew = calloc(1, sizeof(Crew)))) return;
+    Crew *crew = job->crew;
+    pthread_mutex_init(&crew->lock, NULL);
+    pthread_cond_init(&crew->changed, NULL);
+    for (crew->members = 1; crew->members < least(threads, MAX_THREADS);) {
+        pthread_t worker;
+        if (pthread_create(&worker, NULL, run_worker, crew)) return;
+        pthread_detach(worker);
+        crew->members++;
+    }
+}
+
+static void announce(Crew *crew, Job *job) {
+    pthread_mutex_lock(&crew->lock);
+    crew->job = job, crew->disbanded = !job, crew->turn++;
+    pthread_cond_broadcast(&crew->changed);
+    pthread_mutex_unlock(&crew->lock);
 }
 
 static void run_turn(Job *job, Task *task, size_t task_count, size_t threads) {
     job->task = task;
     job->task_count = task_count;
     job->next_task = 0;
-    threads = least(least(threads, task_count), MAX_THREADS);
-    if (threads > 1 && !job->workers) start_workers(job, threads - 1);
-    bool shared = threads > 1 && job->worker_count;
-    job->running = shared ? job->worker_count : 0;
-    if (shared) announce(job, &job->turn, 1);
+    threads = least(threads, task_count);
+    job_hire(job, threads);
+    Crew *crew = threads > 1 ? job->crew : NULL;
+    if (crew) announce(crew, job);
     run_tasks(job);
-    if (shared) await_value(job, &job->running, 0);
+    if (!crew) return;
+    pthread_mutex_lock(&crew->lock);
+    crew->job = NULL;
+    for (size_t working; (working = crew->working);
+         await_change(crew, &crew->working, working, job))
+        pthread_mutex_unlock(&crew->lock);
+    pthread_mutex_unlock(&crew->lock);
 }
 
 void job_run(Job *job, Task *task, size_t task_count, size_t threads) {
@@ -140,13 +174,9 @@ void job_run_bare(Job *job, Task *task, size_t task_count, size_t threads) {
 }
 
 void job_disband(Job *job) {
-    if (!job->workers) return;
-    job->task = NULL;
-    announce(job, &job->turn, 1);
-    for (size_t i = 0; i < job->worker_count; i++) pthread_join(job->workers[i], NULL);
-    pthread_cond_destroy(&job->changed);
-    pthread_mutex_destroy(&job->lock);
-    free(job->workers);
+    if (!job->crew) return;
+    announce(job->crew, NULL);
+    leave(job->crew);
 }
 
 size_t piece_size(size_t count, size_t most, size_t threads) {

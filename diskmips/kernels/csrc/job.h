@@ -28,6 +28,7 @@ typedef struct {
 } Scratch;
 
 typedef struct Job Job;
+typedef struct Crew Crew;
 typedef void Task(Job *job, Scratch *scratch, size_t index);
 
 struct Job {
@@ -41,16 +42,14 @@ struct Job {
     Task *task;
     bool lends_scratch;
     size_t task_count;
-    atomic_size_t next_task, running;
+    atomic_size_t next_task;
     pthread_t caller;
-    pthread_mutex_t lock;
-    pthread_cond_t changed;
-    pthread_t *workers;
-    size_t worker_count;
-    atomic_size_t turn; /* counts the runs, so that a waiting worker sees a new one */
+    Crew *crew;
     double next_poll;
 };
 
+/* Starts the threads ahead of a run, unless the job has some. */
+void job_hire(Job *job, size_t threads);
 /* The threads stay for the next run, until the job is disbanded. */
 void job_run(Job *job, Task *task, size_t task_count, size_t threads);
 /* For tasks that bring their own scratch. A spare one that lay idle meanwhile would double the

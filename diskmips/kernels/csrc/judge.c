@@ -6,6 +6,7 @@ enum {
     FEWEST_POOLED = 32,
     FEWEST_BUCKETS = 8, /* below these, where the hits lay says nothing */
     TELLING_BUCKETS = 24,
+    ITEMS_WORTH_A_ROUND = 20000,
     NEAR_MISSES = 8,
     SIGNATURE_BITS = 12
 };
@@ -48,10 +49,13 @@ double scouts_wanted(const Search *search) {
 int64_t pool_start(int64_t budget) { return budget / 3 + 1; }
 
 /* One query is little evidence, so it starts low only if that still leaves it many buckets, and if
-   the curve is so flat that most queries need far less than the budget. */
+   the curve is so flat that most queries need far less than the budget. In a small search, the
+   further rounds would cost more than they save. */
 int64_t lone_start(int64_t budget, int64_t bucket_items, double slope) {
     int64_t telling = TELLING_BUCKETS * bucket_items, low = pool_start(budget);
-    return budget <= telling || slope > FLAT_SLOPE ? budget : low > telling ? low : telling;
+    low = low > ITEMS_WORTH_A_ROUND ? low : ITEMS_WORTH_A_ROUND;
+    low = low > telling ? low : telling;
+    return budget < low || slope > FLAT_SLOPE ? budget : low;
 }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
@@ -100,9 +104,13 @@ Estimate estimate_pool(const Search *search, size_t group, const Tally *tally, d
     return extrapolate(search, tally, queries, tally->hits / all, late, read, slope);
 }
 
-/* How many of these buckets could be expected to reach `last`, were their best scores drawn again.
-   The highest are taken to fall off exponentially, at a rate that is known only from themselves. */
-static double expected_to_reach(const float *peaks, size_t count, float last) {
+/* The highest of some buckets' best scores. They are taken to fall off exponentially, at a rate
+   that is known only from themselves. */
+typedef struct {
+    double floor, excess, above;
+} Tail;
+
+static Tail tail_of(const float *peaks, size_t count) {
     float best[NEAR_MISSES];
     size_t kept = 0;
     for (size_t i = 0; i < count; i++) {
@@ -111,10 +119,17 @@ static double expected_to_reach(const float *peaks, size_t count, float last) {
         for (; at && best[at - 1] < peaks[i]; at--) best[at] = best[at - 1];
         best[at] = peaks[i];
     }
-    if (kept < 2) return 1;
-    double excess = 0, above = (double)(kept - 1), floor = best[kept - 1];
-    for (size_t i = 0; i < kept; i++) excess += best[i] - floor;
-    return excess > 0 ? above * pow(1 + fmax(last - floor, 0) / excess, -above) : 0;
+    if (kept < 2) return (Tail){0};
+    Tail tail = {best[kept - 1], 0, (double)(kept - 1)};
+    for (size_t i = 0; i < kept; i++) tail.excess += best[i] - tail.floor;
+    return tail;
+}
+
+/* How many of them could be expected to reach `last`, were they drawn again. */
+static double expected_to_reach(Tail tail, float last) {
+    if (!tail.above) return 1;
+    if (!(tail.excess > 0)) return 0;
+    return tail.above * pow(1 + fmax(last - tail.floor, 0) / tail.excess, -tail.above);
 }
 
 Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, const float *peaks,
@@ -122,9 +137,9 @@ Estimate estimate_alone(const Search *search, size_t group, const Tally *tally, 
     size_t count = (size_t)tally->buckets;
     if (read >= 1) return (Estimate){0, 0.5, tally->probed};
     if (count < FEWEST_BUCKETS) return estimate_blind(tally->probed);
-    const float *late_peaks = peaks + count / 2;
-    double as_witnesses = expected_to_reach(late_peaks, count - count / 2, marks.last_witness);
-    double as_hits = expected_to_reach(late_peaks, count - count / 2, marks.last_hit);
+    Tail tail = tail_of(peaks + count / 2, count - count / 2);
+    double as_witnesses = expected_to_reach(tail, marks.last_witness);
+    double as_hits = expected_to_reach(tail, marks.last_hit);
     double late = fmax(tally->late, as_witnesses) / (double)search->witnesses;
     /* Where hits come in clumps, one more bucket can bring a whole clump. It is seldom as large as
        the best ones, and takes only the places below its own. */

@@ -34,6 +34,8 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         float optimism = (float)segment->optimism * (b < segment->leading_buckets ? 2 : 1);
         view->slot_biases[slot] = live ? optimism * segment->spreads[b] * segment->unit : -INFINITY;
     }
+    size_t bytes = segment->value_bytes / (segment->bucket_count + 1);
+    view->bytes_a_bucket = bytes > view->bytes_a_bucket ? bytes : view->bytes_a_bucket;
     view->has_outlines |= segment->guests != NULL;
     view->live_buckets += segment->live_buckets;
     view->live_items += segment->live_items;

@@ -58,6 +58,7 @@ typedef struct {
     double scale;
     float *slot_steps, *slot_biases;
     uint32_t *slot_items, *slot_segments;
+    size_t bytes_a_bucket; /* the mean, in the segment where it is largest */
     bool has_outlines, has_guests;
 
     /* hashed */

@@ -4,7 +4,13 @@
    answer. */
 #include "piece.h"
 
-enum { PART_BYTES = 512 << 10, FEWEST_PARTS = 3, MOST_PARTS = 64, WAVE_GROWTH = 4 };
+enum {
+    PART_BYTES = 512 << 10,
+    FEWEST_PARTS = 3,
+    MOST_PARTS = 64,
+    WAVE_GROWTH = 4,
+    BYTES_A_THREAD = 3 << 19
+};
 
 typedef struct {
     const Piece *piece;
@@ -46,7 +52,7 @@ static void scan_wave(Piece *piece, const Visit *visits, size_t count, size_t by
         for (; i < count && (part == parts || done < bytes / parts * part); i++)
             done += visit_bytes(piece->search->view, visits + i);
     job->context = &split;
-    job_run(job, scan_part, parts, piece->search->threads);
+    job_run(job, scan_part, parts, job->crew ? piece->search->threads : 1);
     for (size_t part = 0; part < parts && !job->status; part++)
         shortlist_merge(piece->lists, split.candidates + part * capacity, split.counts[part]);
 }
@@ -55,11 +61,15 @@ void scan_in_parts(Piece *piece, const Visit *visits, size_t count) {
     const View *view = piece->search->view;
     /* A part has to outweigh the fork that it starts with. */
     size_t part_bytes = PART_BYTES + piece->lists->capacity * sizeof(Candidate), left = 0;
-    for (size_t i = 0; i < count; i++) left += visit_bytes(view, visits + i);
+    /* Most rounds are far too short, which shows without a look at the directory. */
+    bool is_long = count * view->bytes_a_bucket >= part_bytes;
+    for (size_t i = 0; is_long && i < count; i++) left += visit_bytes(view, visits + i);
     if (left < FEWEST_PARTS * part_bytes) {
         scan_visits(piece, visits, count);
         return;
     }
+    /* Starting a thread costs about as much as scanning a megabyte. */
+    job_hire(piece->job, least(piece->search->threads, left / BYTES_A_THREAD));
     piece->advised =
         piece->cold && advise_visits(view, visits, visits + count, 0).next == visits + count;
     /* A later round starts with a bar. */

@@ -12,7 +12,7 @@ from diskmips.items.arrays import Array
 from diskmips.kernels.interface import Plan
 
 _FEWEST_POOLED, _FEWEST_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 8, 8, 12
-_TELLING_BUCKETS, _FLAT_SLOPE = 24, 1.5
+_TELLING_BUCKETS, _ITEMS_WORTH_A_ROUND, _FLAT_SLOPE = 24, 20_000, 1.5
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
 _UNUSUAL_GROWTH, _UNUSUAL_SLOPE = 3, 1.2
@@ -70,7 +70,9 @@ def scouts(recall: float, k: int, count: int) -> Array:
 def lone_start(budget: int, bucket_items: int, slope: float) -> int:
     if slope > _FLAT_SLOPE:
         return budget
-    return min(budget, max(pool_start(budget), _TELLING_BUCKETS * bucket_items))
+    return min(
+        budget, max(pool_start(budget), _ITEMS_WORTH_A_ROUND, _TELLING_BUCKETS * bucket_items)
+    )
 
 
 def pool_start(budget: int) -> int:

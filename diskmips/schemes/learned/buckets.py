@@ -24,9 +24,9 @@ from diskmips.storage.segment import Segment
 _SKETCH_COST, _HIT_COST = 0.25, 20
 _SURE_SLACK = 4.5
 _USUAL_OPTIMISM, _ALIKE = 3.0, 1.03
-# Outlines take over after so many items a hit, over the squared width: 8 and 20 at 384 dimensions.
-# They save less where many queries share each load of a block.
-_LONE_HEAD, _SHARED_HEAD, _SHARING_QUERIES = 1.2e6, 3e6, 32
+# Outlines take over after so many items for each hit, at 384 dimensions. They save less where many
+# queries share each load of a block, and far less in fewer dimensions.
+_LONE_HEAD, _SHARED_HEAD, _HEAD_WIDTH, _SHARING_QUERIES = 8, 20, 384, 32
 
 
 class LearnedBuckets(Buckets):
@@ -47,8 +47,13 @@ class LearnedBuckets(Buckets):
 
     def _for_call(self, plan: Plan, k: int, queries: int) -> Plan:
         """Early in a stream the bar is low, and so many outlines pass that they save nothing."""
-        each = _SHARED_HEAD if queries >= _SHARING_QUERIES else _LONE_HEAD
-        return plan._replace(head=math.ceil(k * each / self._signs.shape[1] ** 2))
+        narrowness = _HEAD_WIDTH / self._signs.shape[1]
+        each = (
+            _LONE_HEAD * narrowness**2
+            if queries < _SHARING_QUERIES
+            else _SHARED_HEAD * narrowness**5
+        )
+        return plan._replace(head=math.ceil(k * each))
 
     def packed(self, threads: int) -> Buckets:
         pairs = zip(self.segments, self.arrays, strict=True)
