@@ -130,6 +130,17 @@ def test_short_queries_on_longer_texts(index_path):
     assert batch >= 0.94 and single >= 0.93
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_filter_that_leaves_scraps_of_some_buckets_and_others_whole(index_path, seed):
+    rng = np.random.default_rng(seed)
+    items = factors(20_000, seed=seed) * rng.lognormal(0, 0.7, (20_000, 1)).astype(np.float32)
+    norms = np.linalg.norm(items, axis=1)
+    short, index = norms < np.quantile(norms, 0.15), diskmips.build(index_path, items)
+    case = Case(index, items, factors(200, seed=9), short, {"allow": np.flatnonzero(short)})
+    batch, single = delivered(case)
+    assert batch >= 0.94 and single >= 0.93
+
+
 def test_a_threshold_on_queries_unlike_the_items(index_path):
     items, queries = unit(factors(15_000)), unit(np.random.default_rng(0).normal(size=(300, 24)))
     scores = true_scores(items, queries)

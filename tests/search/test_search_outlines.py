@@ -59,9 +59,11 @@ def test_the_recall_holds(index, k, shops):
     assert recall(alone, ITEMS, QUERIES, k, qualifying=mask) >= 0.93 - allowance
 
 
-def test_a_tight_memory_budget_gives_guests_too(index_path):
-    index = diskmips.build(index_path, ITEMS, memory="4MiB")
-    assert details(index)["guests"] and recall(index.search(QUERIES), ITEMS, QUERIES, 10) >= 0.94
+@pytest.mark.parametrize(("memory", "has_guests"), [("8MiB", True), ("4MiB", False)])
+def test_guests_need_vectors_of_at_most_thrice_the_memory(index_path, memory, has_guests):
+    index = diskmips.build(index_path, ITEMS, memory=memory)
+    assert details(index)["outlines"] and bool(details(index)["guests"]) == has_guests
+    assert recall(index.search(QUERIES), ITEMS, QUERIES, 10) >= 0.94
 
 
 def test_explain_places_a_hit_in_the_first_bucket_that_holds_it(index):

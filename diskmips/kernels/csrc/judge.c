@@ -48,6 +48,10 @@ double scouts_wanted(const Search *search) {
 
 int64_t pool_start(int64_t budget) { return budget / 3 + 1; }
 
+/* A narrow filter can leave scraps of many buckets ahead of a few whole ones, and the scraps say
+   nothing of those. So the first round reads as many items as enough average buckets hold. */
+int64_t filtered_start(int64_t bucket_items) { return FEWEST_BUCKETS * bucket_items; }
+
 /* One query is little evidence, so it starts low only if that still leaves it many buckets, and if
    the curve is so flat that most queries need far less than the budget. In a small search, the
    further rounds would cost more than they save. */

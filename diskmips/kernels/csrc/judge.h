@@ -35,6 +35,7 @@ bool can_pool(const Search *search, double different);
 /* How many of a pool's queries are enough to look at. */
 double scouts_wanted(const Search *search);
 int64_t pool_start(int64_t budget);
+int64_t filtered_start(int64_t bucket_items);
 int64_t lone_start(int64_t budget, int64_t bucket_items, double slope);
 
 /* `read` is the share of the buckets that a query has read. */

@@ -283,11 +283,13 @@ static void start_pool(const Search *search, Pool *pool, size_t first, size_t co
         Group own = group_of(search, group);
         int64_t budget = budgets[group] = search->budgets[group];
         /* A budget beyond its segment asks for all of it. */
-        if (search->recall && budget <= own.live_items)
-            budgets[group] = pool->shares_evidence
-                                 ? pool_start(budget)
-                                 : lone_start(budget, own.live_items / (int64_t)own.live_buckets,
-                                              search->slopes[group]);
+        if (!search->recall || budget > own.live_items) continue;
+        int64_t usual = own.live_items / (int64_t)own.live_buckets;
+        budgets[group] = pool->shares_evidence ? pool_start(budget)
+                                               : lone_start(budget, usual, search->slopes[group]);
+        if (2 * (size_t)own.live_items < search->view->segments[group].count &&
+            budgets[group] < filtered_start(usual))
+            budgets[group] = filtered_start(usual);
     }
 }
 

@@ -67,6 +67,10 @@ def scouts(recall: float, k: int, count: int) -> Array:
     return np.flatnonzero(np.arange(count) * 2654435769 % (1 << 32) < share * 2.0**32)
 
 
+def filtered_start(bucket_items: int) -> int:
+    return _FEWEST_BUCKETS * bucket_items
+
+
 def lone_start(budget: int, bucket_items: int, slope: float) -> int:
     if slope > _FLAT_SLOPE:
         return budget

@@ -138,14 +138,21 @@ class Stream:
             tallies.append(judge.Tally(own.sum(), late, later, late**2, taken, probed, lacking))
         return tallies
 
-    def search_alone(self) -> None:
+    def first_budgets(self, *, pooled: bool) -> list[int]:
         plan = self._plan
         assert plan.budgets is not None
         budgets = plan.budgets.tolist()
         for group, (order, total) in enumerate(zip(self.orders, self.totals, strict=True)):
-            if plan.slopes is not None and plan.recall and budgets[group] <= total:
-                usual = total // len(order.ends)
-                budgets[group] = judge.lone_start(budgets[group], usual, plan.slopes[group])
+            if plan.slopes is None or not plan.recall or (budget := budgets[group]) > total:
+                continue
+            usual, slope = total // len(order.ends), plan.slopes[group]
+            budget = judge.pool_start(budget) if pooled else judge.lone_start(budget, usual, slope)
+            is_narrow = 2 * total < len(self.top.segments[group].vectors)
+            budgets[group] = max(budget, judge.filtered_start(usual) * is_narrow)
+        return budgets
+
+    def search_alone(self) -> None:
+        plan, budgets = self._plan, self.first_budgets(pooled=False)
         self.advance(budgets)
         while plan.recall and self.top.norm and not self.top.unsettled:
             estimates = self._own_estimates()
@@ -185,10 +192,7 @@ def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> Non
     assert plan.budgets is not None
     places = set(judge.scouts(plan.recall, streams[0].top.k, len(streams)).tolist())
     scouts = [stream for place, stream in enumerate(streams) if place in places]
-    budgets = [
-        judge.pool_start(budget) if budget <= total else budget
-        for budget, total in zip(plan.budgets.tolist(), streams[0].totals, strict=True)
-    ]
+    budgets = streams[0].first_budgets(pooled=True)
     before, misses_before = budgets, 0.0
     while True:
         for scout in scouts:

@@ -25,6 +25,8 @@ _LEAST_PROBE, _PROBED_SHARE = 200_000, 1 / 8
 _ENTRIES_FOR_OUTLINES, _WIDE, _NARROWEST, _CACHED_BYTES = 2000, 320, 64, 48 << 20
 # Guests have to cut the entries scanned to this share, and keep the index within this size.
 _WORTH_GUESTS, _MOST_OVER_VECTORS = 0.75, 1.48
+# The guests' vectors are read in no order, which is hopeless unless the page cache holds them.
+_CACHED_OVER_MEMORY = 3
 _SAMPLED_ROWS, _SAMPLED_A_BUCKET = 8192, 4
 # What a bucket takes beside its contents and its centroid: half a page, and its statistics.
 _BUCKET_OVERHEAD, _ROW_ORDER_BYTES = 2100, 8
@@ -48,6 +50,8 @@ def try_out(
     plain = router.costs(queries, [homes], router.counts, _OPTIMISMS).min()
     if plain < _ENTRIES_FOR_OUTLINES:
         return Verdict()
+    if arrays.vectors.nbytes > _CACHED_OVER_MEMORY * new.settings.memory:
+        return Verdict(outlined=True)
 
     count, buckets = len(arrays.vectors), len(arrays.directory)
     size = min(count, max(_SAMPLED_ROWS, _SAMPLED_A_BUCKET * buckets))
