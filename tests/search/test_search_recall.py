@@ -29,7 +29,8 @@ def test_every_target_at_every_k(catalogues, scheme, k, count):
 @main_schemes
 def test_a_lower_target_costs_less(catalogues, scheme):
     index = catalogues(scheme)
-    probes = [index.search(QUERIES, recall=target).probed.mean() for target in (0.5, 0.8, 0.95)]
+    # With few hits, the low targets all stop at the fewest buckets that can be judged.
+    probes = [index.search(QUERIES, 50, recall=x).probed.mean() for x in (0.5, 0.9, 0.97)]
     assert probes[0] < probes[1] < probes[2] < COUNT / 4
     assert measured(index, recall=1) == 1
 
