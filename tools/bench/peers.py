@@ -36,7 +36,6 @@ Search = Callable[[np.ndarray], np.ndarray]
 class Variant(ABC):
     peer: str
     label: str
-    is_exact = False
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
@@ -223,7 +222,6 @@ class Lorann(Approximate):
 
 class FaissFlat(Variant):
     peer = label = "FAISS flat"
-    is_exact = True
 
     @cached_property
     def index(self) -> Any:
@@ -237,7 +235,6 @@ class FaissFlat(Variant):
 
 class BlockedNumpy(Variant):
     peer = label = "NumPy"
-    is_exact = True
 
     def searcher(self, k: int, effort: int, depth: int, single: bool) -> Search:
         vectors = self.data.vectors

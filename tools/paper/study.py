@@ -51,17 +51,17 @@ class Study:
             partial.replace(self._path)
         return self._kept[key]
 
-    def runs(self, scheme: Scheme, seeds: int = SEEDS) -> list[Run]:
+    def runs(self, scheme: Scheme) -> list[Run]:
         """One for each seed, but `learned` gets one real index."""
 
         def measure() -> list[dict[str, Any]]:
             if isinstance(scheme, HashScheme):
-                return [asdict(run) for run in direct_runs(self.work, scheme, range(seeds))]
+                return [asdict(run) for run in direct_runs(self.work, scheme, range(SEEDS))]
             return [asdict(real.real_run(self.work, scheme))]
 
         return [
             Run(**{**run, "curve": ProbeCurve(**run["curve"])})
-            for run in self.kept(f"{scheme}, {seeds} seeds", measure)
+            for run in self.kept(f"{scheme}, {SEEDS} seeds", measure)
         ]
 
     def probed(self, scheme: Scheme) -> float:
