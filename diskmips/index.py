@@ -315,7 +315,11 @@ class Index:
         """
         request = check_request(k, recall, probe, exact, min_score, threads)
         if type(queries) is np.ndarray and exclude is None and allow is None:
-            return self._searcher.search(queries, request, None, None, where, group_by, group_size)
+            searcher = self._current or self._searcher
+            is_lone = queries.ndim == 1 and where is None and group_by is None and group_size == 1
+            if is_lone and (hits := searcher.by_shortcut(queries, request)) is not None:
+                return hits
+            return searcher.search(queries, request, None, None, where, group_by, group_size)
         vectors, names = read_queries(queries, self.dim)
         count = query_count(vectors)
         lists = self._id_lists(exclude, allow, count, names)

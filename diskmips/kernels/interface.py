@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -99,6 +99,8 @@ class SegmentArrays:
     centre: Array | None = None
     guests: Array | None = None
     """How many guests each bucket has. None unless the buckets hold outlines."""
+    axes: Array | None = None
+    """Beside outlines, the length of each bucket's axis: its centroid as seen from the origin."""
     scale: float = 1.0
     optimism: float = 0.0
     leading_buckets: int = 0
@@ -137,8 +139,12 @@ class Plan(NamedTuple):
     """A query that needs more items is left unsettled. So is a hashed one with negative scores."""
     outline_slack: float = 3.0
     """How many standard errors below the k-th best an outline may be and have its sketch read."""
-    head: int = 1 << 62
-    """So many items under each budget are scanned by their sketches, and the rest by outlines."""
+    head: int = 1
+    """So many items under each budget are swept for each query apart, by their outlines if they
+    have any. For the rest, the queries that want a bucket share one scan of it, if they are enough.
+    """
+    shares_outlines: bool = False
+    """Whether that shared scan reads outlines."""
 
 
 class Exclusions(NamedTuple):
@@ -167,6 +173,12 @@ class Found(NamedTuple):
         better.stats[:, PROBED : RERANKED + 1] += self.stats[places, PROBED : RERANKED + 1]
         for whole, part in zip(self, better, strict=True):
             whole[places] = part
+
+
+LoneFound = tuple[Array, Array, tuple[int, ...]]
+"""One query's labels and scores, and its stats up to RERANKED."""
+Shortcut = Callable[[Array], LoneFound | None]
+"""It gives None where `search` has to be asked instead: for a fault, or a query's odd layout."""
 
 
 def empty_found(count: int, k: int) -> Found:
@@ -198,10 +210,8 @@ class View(Protocol):
     ) -> Found:
         """`queries` is float32, (n, dim); `codes` is their hashes, (n, tables, words)."""
 
-    def search_one(
-        self, k: int, plan: Plan, threads: int, query: Array
-    ) -> tuple[Array, Array, Array]:
-        """The one row of `search` for a (dim,) query that needs no hashes, with less overhead."""
+    def shortcut(self, k: int, plan: Plan, threads: int) -> Shortcut:
+        """`search` for a float32 (dim,) query that needs no hashes, with less overhead."""
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:
         """For each query's sorted rows, how many items the hash order probes before them."""

@@ -16,15 +16,17 @@ from diskmips.kernels.interface import (
     Frame,
     HashOrder,
     KernelFault,
+    LoneFound,
     Plan,
     SegmentArrays,
+    Shortcut,
     Sketches,
     blank_sketches,
     width_of,
 )
 from diskmips.kernels.stored import dim_of
 
-_INT64, _NO_FLOOR = np.dtype(np.int64), -np.inf
+_INT64 = np.dtype(np.int64)
 
 _native: Any
 try:
@@ -56,23 +58,25 @@ class NativeView:
             np.empty(shape, np.int64), np.empty(shape), np.empty((shape[0], STATS), np.int64)
         )
         spans, excluded = exclusions or (None, None)
-        fault = _native.search(
-            self._capsule, queries, k, *plan, min_score, codes, spans, excluded, threads, *found
-        )
+        how = self._capsule, k, threads, *plan
+        fault = _native.search(how, queries, min_score, codes, spans, excluded, *found)
         if fault:
             raise KernelFault(*fault)
         return found
 
-    def search_one(
-        self, k: int, plan: Plan, threads: int, query: Array
-    ) -> tuple[Array, Array, Array]:
-        found = np.empty(k, _INT64), np.empty(k), np.empty(STATS, _INT64)
-        fault = _native.search(
-            self._capsule, query, k, *plan, _NO_FLOOR, None, None, None, threads, *found
-        )
-        if fault:
-            raise KernelFault(*fault)
-        return found
+    def shortcut(self, k: int, plan: Plan, threads: int) -> Shortcut:
+        prepared = _native.prepare(self._capsule, k, threads, *plan)
+        search_one, empty = _native.search_one, np.empty
+
+        def search(query: Array) -> LoneFound | None:
+            labels, scores = empty(k, _INT64), empty(k)
+            try:
+                stats = search_one(prepared, query, labels, scores)
+            except ValueError:
+                return None
+            return stats and (labels, scores, stats)
+
+        return search
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:
         positions = rows.astype(np.int64, order="C")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from diskmips.kernels.interface import BLOCK, OUTLINE_FACTOR, SegmentArrays, blo
 
 # The kernels read whole lines.
 _SPARE = 64
+_PIECE_BYTES = 1 << 15
+# For each byte of a sketch, by how much its two levels' signs exceed the levels, as one word.
+_LEVELS = (np.arange(256)[:, None] >> np.array([0, 4]) & 15) - 7.5
+_EXCESSES = (OUTLINE_FACTOR * np.sign(_LEVELS) - _LEVELS).astype(np.float32).view(np.uint64).ravel()
 
 
 class Outlined(NamedTuple):
@@ -18,29 +22,26 @@ class Outlined(NamedTuple):
 
     signs: Array
     factors: Array
+    leans: Array
     guests: Array
     sketches: Array
 
 
 def outline_block_bytes(width: int) -> int:
-    return 2 * width + 2 * BLOCK
+    return 2 * width + 4 * BLOCK
 
 
 def sketch_row_bytes(width: int) -> int:
     return width // 2 + 4
 
 
-def outlined_bytes(counts: Any, guests: Any, width: int) -> Any:
-    entries = counts + guests
-    outlines = blocks_for(entries) * outline_block_bytes(width)
-    return outlines + 4 * guests + entries * sketch_row_bytes(width) + _SPARE
-
-
 def bucket_bytes(counts: Array, guests: Array | None, width: int) -> Array:
     counts = counts.astype(np.int64)
     if guests is None:
         return blocks_for(counts) * block_bytes(width)
-    return outlined_bytes(counts, guests.astype(np.int64), width)
+    entries = counts + guests
+    outlines = blocks_for(entries) * outline_block_bytes(width)
+    return outlines + 4 * (entries - counts) + entries * sketch_row_bytes(width) + _SPARE
 
 
 def sketch_rows(blocks: Array, count: int) -> Array:
@@ -49,16 +50,38 @@ def sketch_rows(blocks: Array, count: int) -> Array:
     return words.reshape(len(blocks) * BLOCK, -1)[:count]
 
 
-def pack_outlined(sketches: Array, guests: Array) -> bytes:
+def axis_of(centroid: Array, turned_centre: Array) -> tuple[Array, float]:
+    """The direction of a bucket's mean as seen from the origin, and its length."""
+    axis = centroid.astype(np.float64) + turned_centre
+    length = float(np.linalg.norm(axis))
+    return (axis / (length or 1)).astype(np.float32), length
+
+
+def _leans(sketches: Array, axis: Array) -> Array:
+    """By how much each outline exceeds its sketch along the axis, for each unit of its factor."""
+    pairs = sketches[:, :-1].view(np.uint8)
+    paired_axis = axis.reshape(-1, 2, 4).transpose(0, 2, 1).ravel()
+    step = _PIECE_BYTES // pairs.shape[1] + 1
+    pieces = (pairs[start : start + step] for start in range(0, len(pairs), step))
+    return np.concatenate(
+        [_EXCESSES.take(piece).view(np.float32) @ paired_axis for piece in pieces]
+    )
+
+
+def _as_bfloat16(values: Array) -> Array:
+    return ((values.view(np.uint32) + 0x8000) >> 16).astype("<u2").reshape(-1, BLOCK).view(np.uint8)
+
+
+def pack_outlined(sketches: Array, guests: Array, axis: Array) -> bytes:
     """`sketches` is from `sketch_rows`. Its last ones are those of the rows in `guests`."""
     padded = np.zeros((blocks_for(len(sketches)) * BLOCK, sketches.shape[1]), np.uint32)
     padded[: len(sketches)] = sketches
     # A sign is the top bit of a level. The product gathers the eight of a word into its top byte.
     gathered = (padded[:, :-1] >> 3 & np.uint32(0x11111111)) * np.uint32(0x01020408) >> 24
     signs = gathered.astype(np.uint8).reshape(len(padded) // BLOCK, BLOCK, -1).transpose(0, 2, 1)
-    factors = padded[:, -1].view(np.float32) * np.float32(OUTLINE_FACTOR)
-    halves = ((factors.view(np.uint32) + 0x8000) >> 16).astype("<u2").reshape(-1, BLOCK)
-    blocks = np.hstack([signs.reshape(len(halves), -1), halves.view(np.uint8)])
+    factors = padded[:, -1].view(np.float32)
+    weights = factors * np.float32(OUTLINE_FACTOR), factors * _leans(padded, axis)
+    blocks = np.hstack([signs.reshape(len(signs), -1), *map(_as_bfloat16, weights)])
     parts = blocks, guests.astype("<u4"), padded[: len(sketches)]
     return b"".join([*(part.tobytes() for part in parts), bytes(_SPARE)])
 
@@ -77,9 +100,10 @@ def unpack_outlined(segment: SegmentArrays, bucket: int, width: int) -> Outlined
     blocks = blocks.reshape(-1, outline_block_bytes(width))
     packed = blocks[:, : 2 * width].reshape(len(blocks), -1, BLOCK).transpose(0, 2, 1)
     signs = np.unpackbits(packed, axis=2, bitorder="little").reshape(-1, width)
-    factors = (blocks[:, 2 * width :].copy().view("<u2").astype(np.uint32) << 16).view(np.float32)
+    weights = (blocks[:, 2 * width :].copy().view("<u2").astype(np.uint32) << 16).view(np.float32)
+    factors, leans = (half.ravel()[:entries] for half in np.hsplit(weights, 2))
     return Outlined(
-        signs[:entries], factors.ravel()[:entries], rows.view("<u4"), sketches.reshape(entries, -1)
+        signs[:entries], factors, leans, rows.view("<u4"), sketches.reshape(entries, -1)
     )
 
 

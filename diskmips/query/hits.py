@@ -38,12 +38,12 @@ class Hits(Generic[Count]):
     __slots__ = ("_stats", "ids", "query_ids", "scores")
 
     def __init__(
-        self, ids: Array, scores: Array, stats: Array, query_ids: Array | list[str] | None = None
+        self, ids: Array, scores: Array, stats: Any, query_ids: Array | list[str] | None = None
     ) -> None:
         self.ids, self.scores, self._stats, self.query_ids = ids, scores, stats, query_ids
 
     def _stat(self, column: int) -> Any:
-        return int(self._stats[column]) if self._stats.ndim == 1 else self._stats[:, column]
+        return int(self._stats[column]) if self.ids.ndim == 1 else self._stats[:, column]
 
     @property
     def counts(self) -> Count:

@@ -34,8 +34,8 @@ _PROBE_SLACK = 2.5
 # share of one of them may be missed.
 _FEWEST_WITNESSES, _MISSED_WITNESSES = 20, 0.3
 # The chance that an outline hides a hit which only just is one, as a share of the allowed misses.
-# Most hits have a lead, or are met while the bar is low, so the loss is a small part of that.
-_OUTLINE_RISK = 0.4
+# Most hits have a lead, so the loss is a small part of that.
+_OUTLINE_RISK = 0.2
 _KEPT_PLANS = 256
 
 

@@ -12,7 +12,7 @@ from diskmips.errors import InputError
 from diskmips.items.arrays import Array, directions_of
 from diskmips.items.batch import Ids, Source
 from diskmips.items.vectors import as_vectors
-from diskmips.kernels.interface import COUNT, Found, Kernel, KernelFault
+from diskmips.kernels.interface import COUNT, Found, Kernel, Shortcut
 from diskmips.kernels.stored import self_product_error
 from diskmips.query.filters import Choice, Filters, Queries
 from diskmips.query.found import SLOTS_AT_ONCE, resized
@@ -21,7 +21,6 @@ from diskmips.query.own_conditions import match_columns
 from diskmips.query.request import Request
 from diskmips.query.scope import Scopes
 from diskmips.query.similar import item_queries
-from diskmips.schemes.buckets import Shortcut
 from diskmips.schemes.scheme import Coding
 from diskmips.storage.snapshot import Snapshot
 
@@ -56,7 +55,7 @@ class Searcher:
         if single:
             unfiltered = exclude is None and allow is None and where is None and group_by is None
             if unfiltered and group_size == 1:
-                hits = self._by_shortcut(vectors, request)
+                hits = self.by_shortcut(vectors, request, checked=True)
                 if hits is not None:
                     return hits
             vectors = vectors[None]
@@ -72,20 +71,20 @@ class Searcher:
         count = stats[COUNT]
         return Hits(self._ids_of(found.labels[0, :count]), found.scores[0, :count], stats)
 
-    def _by_shortcut(self, query: Array, request: Request) -> Hits | None:
-        """The general path costs more than a small search. None sends the query down it."""
+    def by_shortcut(self, query: Array, request: Request, *, checked: bool = False) -> Hits | None:
+        """For a 1-D query and no filter. The general path costs more than a small search, and None
+        sends the query down it."""
+        if not checked and (query.dtype is not _FLOAT32 or self._cosine):
+            return None
         try:
             shortcut = self._shortcuts[request]
         except KeyError:
             if len(self._shortcuts) > _KEPT_SHORTCUTS:
                 self._shortcuts = {}
             shortcut = self._shortcuts[request] = self.scopes.meeting().planner.shortcut(request)
-        if shortcut is None:
+        if shortcut is None or (found := shortcut(query)) is None:
             return None
-        try:
-            labels, scores, stats = shortcut(query)
-        except KernelFault:
-            return None
+        labels, scores, stats = found
         if self._cosine and not (scores[0] < 1 - self._cosine_rounding and scores[-1] >= -1):
             self._round_cosines(scores)
         return Hits(self._ids_of(labels), scores, stats)

@@ -17,12 +17,12 @@ from diskmips.kernels.interface import (
     Plan,
     Problem,
     SegmentArrays,
+    Shortcut,
     View,
 )
 from diskmips.settings import Settings
 from diskmips.storage.segment import Segment
 
-Shortcut = Callable[[Array], tuple[Array, Array, Array]]
 STEP = np.dtype(
     [("place", "i8"), ("bucket", "i8"), ("estimate", "f8"), ("items", "i8"), ("read", "?")]
 )
@@ -69,7 +69,7 @@ class Buckets(ABC):
     ) -> Found:
         try:
             codes = None if plan.budgets is None else self._codes_of(queries)
-            plan = self._for_call(plan, k, len(queries))
+            plan = self._with_head(plan, k)
             return self._view.search(queries, k, plan, threads, min_score, exclusions, codes)
         except KernelFault as fault:
             raise self._error(fault) from None
@@ -77,7 +77,7 @@ class Buckets(ABC):
     def _codes_of(self, queries: Array) -> Array | None:
         return None
 
-    def _for_call(self, plan: Plan, k: int, queries: int) -> Plan:
+    def _with_head(self, plan: Plan, k: int) -> Plan:
         return plan
 
     def shortcut(self, k: int, plan: Plan, threads: int) -> Shortcut | None:

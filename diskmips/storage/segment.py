@@ -32,6 +32,7 @@ _READ_WHOLE = (
     "centroids.npy",
     "statistics.npy",
     "guests.npy",
+    "axes.npy",
     "codes.npy",
     "order.npy",
 )

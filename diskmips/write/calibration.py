@@ -41,7 +41,7 @@ _MOST_RANKS = 50
 
 _SLACKS = np.arange(0.5, 4.01, 0.125)
 # The share of the allowed misses that the shortlist may cause. The rest is the plan's.
-_SHORTLIST_SHARE = 0.1
+_SHORTLIST_SHARE = 0.04
 # Item directions only stand in for real queries, so they are allowed fewer misses.
 _STAND_IN_SHARE = 0.85
 _STANDARD_ERRORS = 1.5

@@ -19,7 +19,8 @@ from diskmips.kernels.interface import (
     unpack_centroids,
     width_of,
 )
-from diskmips.kernels.outlines import pack_outlined, sketch_rows
+from diskmips.kernels.outlines import axis_of, pack_outlined, sketch_rows
+from diskmips.kernels.twin.transform import rotate
 
 TWIN = select_kernel("numpy")
 _FORCED = os.environ.get("DISKMIPS_KERNEL")
@@ -101,19 +102,23 @@ def outlined_segment(vectors, sizes, with_guests=True):
     homes = np.repeat(np.arange(len(sizes)), sizes)
     hosts = (homes + rng.integers(1, max(len(sizes), 2), len(homes))) % len(sizes)
     hosts[(np.arange(len(homes)) % 3 == 0) | (hosts == homes) | (not with_guests)] = -1
-    levels, contents, guests = unpack_centroids(plain.centroids), [], []
+    levels, contents, guests, lengths = unpack_centroids(plain.centroids), [], [], []
+    (centre,) = rotate(frame.centre[None], frame.signs)
     for bucket, size in enumerate(sizes):
         guests.append(np.flatnonzero(hosts == bucket))
         rows = np.append(np.arange(starts[bucket], starts[bucket] + size), guests[-1])
         centroid = levels[bucket], plain.statistics[0, bucket]
+        axis, length = axis_of(centroid[0] * centroid[1], centre)
+        lengths.append(length)
         centroid = tuple(np.array([part], kind) for part, kind in zip(centroid, "bf", strict=True))
         blocks = TWIN.encode(frame, vectors, rows, np.array([0, len(rows)]), 1, centroid).blocks
-        contents.append(pack_outlined(sketch_rows(blocks, len(rows)), guests[-1]))
+        contents.append(pack_outlined(sketch_rows(blocks, len(rows)), guests[-1], axis))
     offsets = np.cumsum([0, *map(len, contents)])[:-1]
     return replace(
         plain,
         **_unaligned(np.frombuffer(b"".join(contents), np.uint8), offsets, sizes),
         guests=np.array(list(map(len, guests)), np.uint32),
+        axes=np.float32(lengths),
     )
 
 

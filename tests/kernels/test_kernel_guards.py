@@ -273,6 +273,27 @@ def test_encode_takes_rising_starts_inside_the_rows(kernel, starts):
         kernel.encode(FRAME, VECTORS, ROWS, np.array(starts), 1)
 
 
+@bindings
+def test_a_shortcut_checks_its_plan_once_and_each_query(kernel):
+    view = kernel.bind(DIM, [LEARNED], FRAME.signs)
+    for k, plan, threads in [
+        (0, EVERYTHING, 1),
+        (3, EVERYTHING, 0),
+        (3, EVERYTHING._replace(head=-1), 1),
+        *((3, EVERYTHING._replace(budgets=x), 1) for x in (np.array([0]), np.int32([9]))),
+    ]:
+        with refused():
+            view.shortcut(k, plan, threads)
+    with refused():
+        kernel.bind(DIM, [HASHED], order=hash_order([HASHED])).shortcut(3, EVERYTHING, 1)
+    shortcut, expected = view.shortcut(3, EVERYTHING, 1), view.search(QUERIES[:1], 3, EVERYTHING, 1)
+    del view
+    for part, whole in zip(shortcut(QUERIES[0]), expected, strict=True):
+        np.testing.assert_array_equal(part, whole[0, :3])
+    for query in [*list(misfits(QUERIES[0]))[:-1], QUERIES[0] * np.nan]:
+        assert shortcut(query) is None
+
+
 def raw_calls(name):
     """For each function of the extension: arguments that fit, and how many are outputs."""
     view = native._native.view(name, DIM, (HASHED,), None, hash_order([HASHED]))
@@ -280,18 +301,12 @@ def raw_calls(name):
     labels, starts = np.zeros(COUNT, np.int32), np.cumsum([0, *SIZES])
     blocks, first_blocks, *summaries = blank_sketches(starts, 16, None)
     centroids = np.ones(256, np.uint8), floats[:16], floats[:16]
-    effort = (
-        *Plan(np.array([9]), 0.0, 0.9, np.ones(1), 3),
-        0.0,
-        CODES,
-        np.zeros((5, 2), int),
-        memoryview(ROWS),
-        1,
-    )
+    how = view, 3, 1, *Plan(np.array([9]), 0.0, 0.9, np.ones(1), 3)
+    filters = 0.0, CODES, np.zeros((5, 2), int), memoryview(ROWS)
     found = np.empty((5, 3), int), np.empty((5, 3)), np.empty((5, STATS), int)
     encoding = VECTORS, memoryview(ROWS), starts, first_blocks, 1, False, blocks, *summaries
     return {
-        "search": ([view, QUERIES, 3, *effort, *found], 3),
+        "search": ([how, QUERIES, *filters, *found], 3),
         "project": ([name, FRAME, VECTORS, ROWS, 1, levels, floats], 2),
         "assign": ([name, 16, levels, floats, *centroids, 1, labels], 1),
         "accumulate": ([name, 16, levels, floats, labels, memoryview(floats[:16].copy())], 1),
@@ -310,11 +325,11 @@ def test_each_argument_of_the_extension_is_checked(kernel, function):
         if isinstance(argument, np.ndarray):
             wrong = [x for x in misfits(argument) if argument.size > 1 or len(x) != 1]
         elif type(argument) is int:
-            wrong = [-1] if argument == Plan().head else [0, -1]
+            wrong = [0, -1]
         elif argument is FRAME:
             wrong = [replace(FRAME, centre=x) for x in misfits(FRAME.centre)]
             wrong += [replace(FRAME, signs=x) for x in misfits(FRAME.signs)]
-        elif place == 0:
+        elif type(argument) is str:
             wrong = ["no-such-kernel"]
         if place >= len(arguments) - outputs:
             wrong.append(memoryview(argument).toreadonly())

@@ -35,11 +35,18 @@ from diskmips.kernels.interface import (
 )
 from diskmips.kernels.outlines import outline_block_bytes, unpack_outlined
 from diskmips.kernels.stored import dim_of
+from diskmips.kernels.twin.plan import SketchPlanner
 from diskmips.kernels.twin.transform import in_frame, rotate
 
 native_kernels = pytest.mark.parametrize("kernel", NATIVE, ids=name_of)
 all_kernels = pytest.mark.parametrize("kernel", KERNELS, ids=name_of)
-heads = pytest.mark.parametrize("head", [0, 40, 1 << 40], ids=["outlines", "both", "sketches"])
+SCANS = {
+    "swept": (1 << 40, False),
+    "outlines": (0, True),
+    "both": (40, True),
+    "sketches": (0, False),
+}
+heads = pytest.mark.parametrize("head", SCANS)
 MANY_SIZES = tuple(1 + size * 7 % 23 for size in range(60))
 
 
@@ -60,16 +67,16 @@ def search(kernel, segments, queries, k, plan, threads=1, warmth=None, **filters
     return view.search(queries, k, plan, threads, **filters)
 
 
-def lenient(budget, head, slack=6.0, **fields):
+def lenient(budget, head, slack=6.0):
     """Every outline passes."""
-    return Plan(np.array([budget]), slack, outline_slack=1000, head=head, **fields)
+    return Plan(np.array([budget]), slack, 0.0, None, 0, np.inf, 1000, *SCANS[head])
 
 
 @pytest.mark.parametrize("dim", [64, 100, 384])
 def test_outlines_are_unbiased_and_have_the_stated_error(dim):
     vectors, queries = normal(600, dim), normal(50, dim)
     segment, frame = outlined_segment(vectors, [600]), frame_for(vectors)
-    signs, factors, _, _ = unpack_outlined(segment, 0, width_of(dim))
+    signs, factors, *_ = unpack_outlined(segment, 0, width_of(dim))
     turned = rotate(queries / np.linalg.norm(queries, axis=1, keepdims=True), frame.signs)
     truth = in_frame(vectors, frame) @ turned.T
     estimates = factors[:, None] * ((2.0 * signs - 1) @ turned.T)
@@ -77,9 +84,25 @@ def test_outlines_are_unbiased_and_have_the_stated_error(dim):
     assert np.std((estimates - truth) / factors[:, None]) == pytest.approx(OUTLINE_ERROR, rel=0.05)
 
 
+@pytest.mark.parametrize("cosine", [0.0, 0.7, -0.95])
+def test_leans_leave_only_the_error_across_the_axis(cosine):
+    vectors = normal(600, 128) + 2
+    segment, mean = outlined_segment(vectors, [600]), vectors.mean(axis=0)
+    axis, across = mean / np.linalg.norm(mean), normal(20, 128)
+    across -= np.outer(across @ axis, axis)
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    planner, errors = SketchPlanner([segment], signs_for(128)), []
+    for query in cosine * axis + np.sqrt(1 - cosine**2) * across:
+        rounded = planner.rounded(query)
+        order = planner.order(query, rounded, [0])
+        seen = planner.scan(0, order.buckets, order.bases, rounded)
+        errors.append((seen.outlines.estimates - vectors @ query) / seen.outlines.errors)
+    assert np.std(errors) == pytest.approx(1, abs=0.08) and abs(np.mean(errors)) < 0.05
+
+
 @native_kernels
 @heads
-@pytest.mark.parametrize("dim", DIMS[1:])
+@pytest.mark.parametrize("dim", [*DIMS[1:], 256, 384, 512])
 def test_with_no_slack_the_hits_are_those_of_plain_buckets(kernel, dim, head):
     """They are the k best sketches, so one wrong sum shows."""
     sizes = tuple(EDGE_SIZES if dim < 500 else EDGE_SIZES[:4])
@@ -93,21 +116,19 @@ def test_with_no_slack_the_hits_are_those_of_plain_buckets(kernel, dim, head):
 
 
 @native_kernels
-@pytest.mark.parametrize("dim", [*DIMS[3:], 40, 136, WIDEST_OUTLINES])
-def test_the_same_outlines_pass(kernel, dim):
-    """The first bucket sets a bar amid the second one's scores, and then nothing changes it. Every
+@pytest.mark.parametrize("head", [1, 1 << 40], ids=["shared", "swept"])
+@pytest.mark.parametrize("dim", [*DIMS[3:], 40, 136, 256, 384, 512, WIDEST_OUTLINES])
+def test_the_same_outlines_pass(kernel, dim, head):
+    """A plain segment sets a bar amid the outlines' scores, and then nothing changes it. Every
     sketch that is read is reranked, so the count of those shows which outlines passed."""
-    vectors = np.vstack([np.zeros((11, dim), np.float32), normal(9, dim)])
-    segment = replace(outlined_segment(vectors, [11, 9], with_guests=False), optimism=-100.0)
-    statistics = segment.statistics * np.float32([[1], [1], [0]])
-    segment, plan = (
-        replace(segment, statistics=statistics),
-        Plan(np.array([20]), 50, outline_slack=0, head=1),
-    )
+    vectors = normal(20, dim) + 0.3
+    outlined = outlined_segment(vectors, [11, 9], with_guests=False)
+    outlined = replace(outlined, statistics=outlined.statistics * np.float32([[1], [1], [0]]))
+    plain = learned_segment(np.float32(1e-9) * normal(2, dim), [2], first_label=-2)
+    segments = [replace(plain, optimism=0.0), replace(outlined, optimism=-100.0)]
+    plan = Plan(np.array([22]), 500, outline_slack=0, head=head, shares_outlines=True)
     for count in (1, 2, 3, 32):
-        found, expected = (
-            search(x, [segment], normal(count, dim), 1, plan) for x in (kernel, TWIN)
-        )
+        found, expected = (search(x, segments, normal(count, dim), 1, plan) for x in (kernel, TWIN))
         np.testing.assert_array_equal(found.stats[:, RERANKED], expected.stats[:, RERANKED])
     assert len(set(found.stats[:, RERANKED])) > 2
 
@@ -119,10 +140,10 @@ def test_the_outline_scan_does_not_saturate(kernel, dim):
     query = all_ones_when_rotated(dim)
     vectors = np.vstack([np.tile(0.9 * query, (11, 1)), query, -query])
     segment = replace(outlined_segment(vectors, [11, 2], with_guests=False), optimism=0.0)
-    found = search(
-        kernel, [segment], query[None], 1, Plan(np.array([13]), 0, outline_slack=0, head=1)
-    )
-    assert found.labels[0, 0] == segment.ordinals[11]
+    plan = Plan(np.array([13]), 0, outline_slack=0, head=1, shares_outlines=True)
+    for count in (1, 4):
+        found = search(kernel, [segment], np.tile(query, (count, 1)), 1, plan)
+        assert np.all(found.labels == segment.ordinals[11])
 
 
 @native_kernels
@@ -141,7 +162,7 @@ def test_guests_are_found_and_counted_once(kernel, head, count, k):
 def test_guests_add_hits_from_unread_buckets(kernel):
     queries = normal(20, 24)
     without, found = (
-        search(kernel, [segment_of(MANY_SIZES, 24, guests)], queries, 10, lenient(30, 0))
+        search(kernel, [segment_of(MANY_SIZES, 24, guests)], queries, 10, lenient(30, "outlines"))
         for guests in (False, True)
     )
     assert np.all(found.scores >= without.scores) and np.mean(found.scores > without.scores) > 0.1
@@ -152,7 +173,7 @@ def test_guests_add_hits_from_unread_buckets(kernel):
 @pytest.mark.parametrize("share", [0.05, 0.5])
 def test_guests_obey_masks_and_exclusions_beside_plain_buckets(kernel, head, share):
     plain = replace(learned_segment(clustered([30, 5], 24, seed=3), [30, 5]), first_label=-100)
-    segments, queries = [masked(segment_of(MANY_SIZES, 24), share), plain], normal(5, 24)
+    segments, queries = [masked(segment_of(MANY_SIZES, 24), share), plain], normal(9, 24)
     best = search(TWIN, segments, queries, 12, Plan()).labels
     options = {"exclusions": exclusions_of(list(best[:, ::2]))}
     plan = lenient(int(400 * share), head)
@@ -176,7 +197,15 @@ def test_an_item_among_many_ties_is_returned_once(kernel, head):
 def test_the_answer_is_the_same_on_any_threads_cold_or_warm(kernel, recall, count):
     segments, queries = [segment_of((900,) * 60, 256)], normal(count, 256)
     plan = Plan(
-        np.array([54_000 if count == 1 else 3000]), 1.0, recall, np.ones(1), 20, np.inf, 1.0, 50
+        np.array([54_000 if count == 1 else 3000]),
+        1.0,
+        recall,
+        np.ones(1),
+        20,
+        np.inf,
+        1.0,
+        50,
+        True,
     )
     first = search(kernel, segments, queries, 10, plan)
     for threads, warm in ((2, 0), (1, 99), (9, 99)):
@@ -189,15 +218,9 @@ def test_the_answer_is_the_same_on_any_threads_cold_or_warm(kernel, recall, coun
 @heads
 def test_a_lone_query_is_judged_about_as_the_twin_judges_it(kernel, head):
     segments = [segment_of(MANY_SIZES * 4, 64)]
-    plan = Plan(np.array([100]), 2.0, 0.9, np.full(1, 1.5), 20, np.inf, 2.0, head)
+    plan = Plan(np.array([100]), 2.0, 0.9, np.full(1, 1.5), 20, np.inf, 2.0, *SCANS[head])
     probed, expected = (
-        np.array(
-            [
-                search(x, segments, query[None], 10, plan).stats[0, PROBED]
-                for query in normal(12, 64)
-            ]
-        )
-        for x in (kernel, TWIN)
+        search(x, segments, normal(19, 64), 10, plan).stats[:, PROBED] for x in (kernel, TWIN)
     )
     assert np.median(np.abs(probed / expected - 1)) < 0.05 and probed.min() > 100
 
@@ -213,7 +236,7 @@ def test_a_guest_outside_the_segment_is_refused(kernel, head):
     )
     values[start : start + 4] = 255
     with pytest.raises(KernelFault) as fault:
-        search(kernel, [replace(segment, values=values)], normal(1, 9), 37, lenient(37, head))
+        search(kernel, [replace(segment, values=values)], normal(3, 9), 37, lenient(37, head))
     assert fault.value.problem == Problem.BUCKET
 
 

@@ -114,7 +114,7 @@ def test_any_shape_history_filter_and_queries(index_path, seed, monkeypatch):
     if 16 <= seed < 24:
         # Data of this size would get neither outlines nor guests, and would not use them.
         monkeypatch.setattr(layout, "try_out", lambda *_: Verdict(True, 0.0))
-        monkeypatch.setattr(buckets, "_HEAD_WIDTH", 8)
+        monkeypatch.setattr(buckets, "_SHARED_OUTLINES_WIDTH", 8 if seed % 2 else 320)
     case, effort = random_case(index_path, seed)
     batch, single = delivered(case, **effort)
     assert batch >= effort["recall"] - 0.01 and single >= effort["recall"] - 0.02

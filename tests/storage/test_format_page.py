@@ -135,12 +135,13 @@ def test_an_outlined_bucket_has_signs_guests_and_sketches():
     data, width = (plain.folder / "buckets.lmdb").read_bytes(), 8
     items = rotated(plain["vectors"] * plain.record["scale"] - plain["centre"], plain.transform)
     levels = plain["centroids"].transpose(0, 2, 1, 3).reshape(-1, width) - 64.0
+    (centre,) = rotated(plain["centre"][None], plain.transform)
     for bucket, (offset, count, first) in enumerate(plain["directory"].tolist()):
         guests = int(plain["guests"][bucket])
         entries = count + guests
-        sizes = -(-entries // 16) * (2 * width + 32), 4 * guests, entries * (width // 2 + 4), 64
+        sizes = -(-entries // 16) * (2 * width + 64), 4 * guests, entries * (width // 2 + 4), 64
         parts = np.split(np.frombuffer(data, np.uint8, offset=offset), np.cumsum(sizes))
-        blocks, sketches = parts[0].reshape(-1, 2 * width + 32), parts[2].reshape(entries, -1)
+        blocks, sketches = parts[0].reshape(-1, 2 * width + 64), parts[2].reshape(entries, -1)
         codes = np.hstack([sketches[:, :4] & 15, sketches[:, :4] >> 4])
         factors = sketches[:, 4:].copy().view("<f4")
         rows = [*range(first, first + count), *parts[1].view("<u4")]
@@ -149,9 +150,14 @@ def test_an_outlined_bucket_has_signs_guests_and_sketches():
             residuals
         )
         signs = np.unpackbits(blocks[:, :16].reshape(-1, 1), axis=1, bitorder="little")
-        halves = blocks[:, 16:].copy().view("<u2").ravel().astype("<u4") << 16
+        halves = (blocks[:, 16:].copy().view("<u2").astype("<u4") << 16).view("<f4")
+        widened, leans = halves[:, :16].ravel()[:entries], halves[:, 16:].ravel()[:entries]
         assert np.array_equal(signs[:entries], codes >> 3) and not parts[3].any()
-        assert np.allclose(halves.view("<f4")[:entries], 3.7 * factors.ravel(), rtol=0.01)
+        assert np.allclose(widened, 3.7 * factors.ravel(), rtol=0.01)
+        axis = levels[bucket] * plain["statistics"][0, bucket] + centre
+        assert np.isclose(plain["axes"][bucket], np.linalg.norm(axis), rtol=1e-5)
+        excesses = factors * (3.7 * (2.0 * signs[:entries] - 1) - (codes - 7.5))
+        assert np.allclose(leans, excesses @ axis / np.linalg.norm(axis), rtol=0.01, atol=1e-6)
     assert plain["guests"].sum() > 100
 
 

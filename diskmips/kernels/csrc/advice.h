@@ -5,29 +5,29 @@
 
 #include <stdatomic.h>
 
-#include "kernel.h"
+#include "job.h"
 
 typedef struct {
     atomic_size_t *warm_queries;
-    long reads_before;
+    long reads_before; /* negative if they are not counted */
+    double start;
     bool cold;
 } Watch;
 
 /* Warm means that this many queries in a row were answered without the disk. */
-INLINE bool is_cold(const atomic_size_t *warm_queries) { return *warm_queries < 16; }
+enum { WARM = 16 };
+INLINE bool is_cold(const atomic_size_t *warm_queries) { return *warm_queries < WARM; }
 
-Watch watch_start(atomic_size_t *warm_queries);
+Watch watch_start(atomic_size_t *warm_queries, size_t queries);
 void watch_stop(const Watch *watch, size_t queries);
 void advise(const void *start, size_t bytes);
 
 /* From the disk into memory if cold, else from memory into the cache. */
 INLINE void fetch_ahead(const void *start, size_t bytes, bool cold) {
-    if (cold) {
+    if (cold)
         advise(start, bytes);
-        return;
-    }
-    for (uintptr_t at = (uintptr_t)start & ~(uintptr_t)63; at < (uintptr_t)start + bytes; at += 64)
-        __builtin_prefetch((const void *)at, 0, 2);
+    else
+        fetch_lines(start, bytes);
 }
 
 #endif

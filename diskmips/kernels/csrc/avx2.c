@@ -6,6 +6,7 @@
 #define TARGET __attribute__((target("avx2,fma,f16c,bmi,popcnt")))
 #define LANES 8
 #define TILE_BLOCKS 1
+#define DOT_TILE 2
 #define SCREEN_VECTORS 2
 #include "lanes.h"
 
@@ -36,6 +37,10 @@ TARGET INLINE Ints widen_pairs(__m256i x) {
     return (Ints)_mm256_madd_epi16(x, _mm256_set1_epi16(1));
 }
 
+TARGET INLINE Ints load_shorts(const void *at) {
+    return (Ints)_mm256_cvtepu16_epi32(load_16_bytes(at));
+}
+
 TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted) {
     __m256i x = _mm256_set1_epi16((short)wanted);
     __m256i packed = _mm256_packs_epi16(_mm256_cmpeq_epi16(load_32_bytes(values), x),
@@ -43,9 +48,10 @@ TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted) {
     return (uint32_t)_mm256_movemask_epi8(_mm256_permute4x64_epi64(packed, 0xd8));
 }
 
-TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count,
-                             const uint8_t *const *ahead) {
+TARGET INLINE void scan_tile(const uint8_t *const *blocks, const int count, size_t width,
+                             const Levels *queries, const int query_count,
+                             const uint8_t *const *ahead, TileSums out) {
+    const uint8_t *block = blocks[0];
     const __m256i nibble = _mm256_set1_epi8(0x0f);
     Ints sums[QUERY_TILE][2] = {{{0}}};
     const uint8_t *later = ahead[0];
@@ -56,7 +62,7 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
     for (size_t start = 0; start < width; start += span) {
         __m256i narrow[QUERY_TILE][2] = {{{0}}};
         for (size_t i = start, end = least(start + span, width); i < end; i += 8) {
-            __builtin_prefetch(later + i * 8, 0, 2);
+            __builtin_prefetch(later + i * 8);
             __m256i codes[2] = {load_32_bytes(block + i * 8), load_32_bytes(block + i * 8 + 32)};
             UNROLL
             for (int part = 0; part < 2; part++) {
@@ -81,12 +87,9 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
         for (int q = 0; q < query_count; q++) UNROLL
         for (int h = 0; h < 2; h++) sums[q][h] += widen_pairs(narrow[q][h]);
     }
-    const uint8_t *factors = block + code_bytes(width);
-    __builtin_prefetch(later + code_bytes(width), 0, 2);
     UNROLL
     for (int q = 0; q < query_count; q++) UNROLL
-    for (int h = 0; h < 2; h++)
-        finish_scan(sums[q][h], factors + 32 * h, queries + q, first * BLOCK + 8 * h);
+    for (int h = 0; h < 2; h++) out[q][0][h] = sums[q][h];
 }
 
 TARGET INLINE Ints add_halves(__m256i x) {
@@ -95,17 +98,18 @@ TARGET INLINE Ints add_halves(__m256i x) {
 }
 
 /* A shuffle looks up 32 groups of four signs. Both 128-bit lanes hold the same 16 items. */
-TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                                ScanQuery *queries, const int query_count,
-                                const uint8_t *const *ahead) {
+TARGET INLINE void outline_tile(const uint8_t *const *blocks, const int count, size_t width,
+                                const Levels *queries, const int query_count,
+                                const uint8_t *const *ahead, TileSums out) {
+    const uint8_t *block = blocks[0];
     const __m256i nibble = _mm256_set1_epi8(0x0f), zero = {0};
     const size_t codes = outline_code_bytes(width), high = table_bytes(width);
     __m256i sums[QUERY_TILE][2] = {{{0}}};
     (void)count;
     for (size_t start = 0; start < codes; start += 2 * LINE) {
         __m256i narrow[QUERY_TILE] = {{0}};
-        __builtin_prefetch(ahead[0] + start, 0, 2);
-        __builtin_prefetch(ahead[0] + start + LINE, 0, 2);
+        __builtin_prefetch(ahead[0] + start);
+        __builtin_prefetch(ahead[0] + start + LINE);
         for (size_t i = start, end = least(start + 2 * LINE, codes); i < end; i += 32) {
             __m256i signs = load_32_bytes(block + i);
             __m256i lows = signs & nibble, highs = _mm256_srli_epi16(signs, 4) & nibble;
@@ -123,14 +127,9 @@ TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int co
             sums[q][1] = _mm256_add_epi16(sums[q][1], _mm256_unpackhi_epi8(narrow[q], zero));
         }
     }
-    __builtin_prefetch(ahead[0] + codes, 0, 2);
     UNROLL
-    for (int h = 0; h < 2; h++) {
-        Ints factors = (Ints)_mm256_cvtepu16_epi32(load_16_bytes(block + codes + 16 * h));
-        UNROLL
-        for (int q = 0; q < query_count; q++)
-            finish_outlines(add_halves(sums[q][h]), factors, queries + q, first * BLOCK + 8 * h);
-    }
+    for (int q = 0; q < query_count; q++) UNROLL
+    for (int h = 0; h < 2; h++) out[q][0][h] = add_halves(sums[q][h]);
 }
 
 TARGET INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
@@ -186,24 +185,37 @@ TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, con
         finish_route(sums[q][h], scales, biases, queries + q, first * BLOCK + 8 * h);
 }
 
-TARGET INLINE double dot_of(const float *query, const void *row, const bool half, size_t dim) {
-    const uint16_t *halves = row;
-    const float *floats = row;
-    __m256d sums[4] = {{0}};
-    size_t i = 0;
-    for (; i + 16 <= dim; i += 16) UNROLL
-    for (int j = 0; j < 4; j++) {
-        size_t at = i + 4 * j;
-        __m128 x = half ? _mm_cvtph_ps(_mm_loadl_epi64((const __m128i *)(halves + at)))
-                        : _mm_loadu_ps(floats + at);
-        sums[j] += _mm256_cvtps_pd(_mm_loadu_ps(query + at)) * _mm256_cvtps_pd(x);
-    }
-    __m256d all = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    double total = (all[0] + all[2]) + (all[1] + all[3]);
-    for (; i < dim; i++) total += (double)query[i] * (half ? widen(halves[i]) : floats[i]);
-    return total;
+TARGET INLINE __m256d load_doubles(const void *row, bool half, size_t at) {
+    return _mm256_cvtps_pd(
+        half ? _mm_cvtph_ps(_mm_loadl_epi64((const __m128i *)((const uint16_t *)row + at)))
+             : _mm_loadu_ps((const float *)row + at));
 }
 
+TARGET INLINE void dot_tile(const float *query, const uint8_t *const *rows, const int count,
+                            const bool half, size_t dim, const uint8_t *const *ahead, double *out) {
+    __m256d sums[DOT_TILE][4] = {{{0}}};
+    size_t whole = dim / 16 * 16;
+    for (size_t i = 0; i < whole; i += 16) {
+        fetch_part(ahead, count, half, i);
+        UNROLL
+        for (int j = 0; j < 4; j++) {
+            __m256d wide = load_doubles(query, false, i + 4 * j);
+            UNROLL
+            for (int r = 0; r < count; r++)
+                sums[r][j] += wide * load_doubles(rows[r], half, i + 4 * j);
+        }
+    }
+    UNROLL
+    for (int r = 0; r < count; r++) {
+        __m256d all = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+        double total = (all[0] + all[2]) + (all[1] + all[3]);
+        for (size_t i = whole; i < dim; i++)
+            total += (double)query[i] * element_of(rows[r], half, i);
+        out[r] = total;
+    }
+}
+
+#include "plain_lanes.h"
 #include "loops.h"
 
 const Kernel avx2_kernel = KERNEL_NAMED("avx2");

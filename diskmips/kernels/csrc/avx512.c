@@ -7,6 +7,7 @@
     __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,fma,f16c,bmi,popcnt")))
 #define LANES 16
 #define TILE_BLOCKS 2
+#define DOT_TILE 4
 #define SCREEN_VECTORS 4
 #include "lanes.h"
 
@@ -24,6 +25,20 @@ TARGET INLINE unsigned lanes_at_least(Floats a, Floats b) {
 }
 TARGET INLINE float widen(uint16_t half) { return _cvtsh_ss(half); }
 
+TARGET INLINE Ints load_shorts(const void *at) {
+    return (Ints)_mm512_cvtepu16_epi32(_mm256_loadu_si256(at));
+}
+
+TARGET INLINE Floats only_lanes(Floats a, unsigned bits) {
+    return _mm512_mask_mov_ps(splat(-INFINITY), (__mmask16)bits, a);
+}
+
+TARGET INLINE size_t list_lanes(unsigned bits, uint32_t first, uint32_t *found) {
+    _mm512_storeu_si512(found, _mm512_maskz_compress_epi32(
+                                   (__mmask16)bits, (__m512i)(lane_numbers() + (int32_t)first)));
+    return (size_t)__builtin_popcount(bits);
+}
+
 TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted) {
     return _mm512_cmpeq_epi16_mask(_mm512_loadu_si512(values), _mm512_set1_epi16((short)wanted));
 }
@@ -34,18 +49,17 @@ TARGET INLINE Ints add_dots(Ints sums, __m512i codes, __m512i levels) {
     return sums;
 }
 
-TARGET INLINE void scan_tile(const uint8_t *blocks, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count,
-                             const uint8_t *const *ahead) {
+TARGET INLINE void scan_tile(const uint8_t *const *blocks, const int count, size_t width,
+                             const Levels *queries, const int query_count,
+                             const uint8_t *const *ahead, TileSums out) {
     const __m512i low_nibbles = _mm512_set1_epi8(0x0f);
-    const size_t bytes = block_bytes(width);
     Ints low[QUERY_TILE][TILE_BLOCKS] = {{{0}}}, high[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
     for (size_t i = 0; i < width; i += 8) {
         __m512i lows[TILE_BLOCKS], highs[TILE_BLOCKS];
         UNROLL
         for (int b = 0; b < count; b++) {
-            __builtin_prefetch(ahead[b] + i * 8, 0, 2);
-            __m512i codes = _mm512_loadu_si512(blocks + b * bytes + i * 8);
+            __builtin_prefetch(ahead[b] + i * 8);
+            __m512i codes = _mm512_loadu_si512(blocks[b] + i * 8);
             lows[b] = _mm512_and_si512(low_nibbles, codes);
             highs[b] = _mm512_andnot_si512(low_nibbles, codes);
         }
@@ -61,13 +75,8 @@ TARGET INLINE void scan_tile(const uint8_t *blocks, size_t first, const int coun
         }
     }
     UNROLL
-    for (int b = 0; b < count; b++) {
-        __builtin_prefetch(ahead[b] + code_bytes(width), 0, 2);
-        UNROLL
-        for (int q = 0; q < query_count; q++)
-            finish_scan(low[q][b] + (high[q][b] >> 4), blocks + b * bytes + code_bytes(width),
-                        queries + q, (first + b) * BLOCK);
-    }
+    for (int b = 0; b < count; b++) UNROLL
+    for (int q = 0; q < query_count; q++) out[q][b][0] = low[q][b] + (high[q][b] >> 4);
 }
 
 /* A shuffle looks up 64 groups of four signs. Each 128-bit lane sums other dimensions of the same
@@ -79,12 +88,11 @@ TARGET INLINE Ints add_lanes(Ints sums, __m512i bytes) {
                     _mm512_set1_epi8(1));
 }
 
-TARGET INLINE void outline_tile(const uint8_t *blocks, size_t first, const int count, size_t width,
-                                ScanQuery *queries, const int query_count,
-                                const uint8_t *const *ahead) {
+TARGET INLINE void outline_tile(const uint8_t *const *blocks, const int count, size_t width,
+                                const Levels *queries, const int query_count,
+                                const uint8_t *const *ahead, TileSums out) {
     const __m512i nibble = _mm512_set1_epi8(0x0f);
-    const size_t bytes = outline_block_bytes(width), codes = outline_code_bytes(width),
-                 high = table_bytes(width);
+    const size_t codes = outline_code_bytes(width), high = table_bytes(width);
     Ints sums[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
     for (size_t start = 0; start < codes; start += 4 * LINE) {
         __m512i narrow[QUERY_TILE][TILE_BLOCKS] = {{{0}}};
@@ -93,8 +101,8 @@ TARGET INLINE void outline_tile(const uint8_t *blocks, size_t first, const int c
             __m512i lows[TILE_BLOCKS], highs[TILE_BLOCKS];
             UNROLL
             for (int b = 0; b < count; b++) {
-                __builtin_prefetch(ahead[b] + i, 0, 2);
-                __m512i signs = _mm512_loadu_si512(blocks + b * bytes + i);
+                __builtin_prefetch(ahead[b] + i);
+                __m512i signs = _mm512_loadu_si512(blocks[b] + i);
                 lows[b] = signs & nibble, highs[b] = _mm512_srli_epi16(signs, 4) & nibble;
             }
             UNROLL
@@ -113,14 +121,8 @@ TARGET INLINE void outline_tile(const uint8_t *blocks, size_t first, const int c
         for (int b = 0; b < count; b++) sums[q][b] = add_lanes(sums[q][b], narrow[q][b]);
     }
     UNROLL
-    for (int b = 0; b < count; b++) {
-        __builtin_prefetch(ahead[b] + codes, 0, 2);
-        Ints factors = (Ints)_mm512_cvtepu16_epi32(
-            _mm256_loadu_si256((const __m256i *)(blocks + b * bytes + codes)));
-        UNROLL
-        for (int q = 0; q < query_count; q++)
-            finish_outlines(sums[q][b], factors, queries + q, (first + b) * BLOCK);
-    }
+    for (int b = 0; b < count; b++) UNROLL
+    for (int q = 0; q < query_count; q++) out[q][b][0] = sums[q][b];
 }
 
 TARGET INLINE int32_t read_sketch(const uint8_t *row, const int8_t *levels, size_t width) {
@@ -179,24 +181,33 @@ TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, con
                      (first + b) * BLOCK);
 }
 
-TARGET INLINE __m512d add_products(__m512d sums, const float *query, const void *row, bool half,
-                                   size_t at, __mmask8 lanes) {
-    __m256 x = half ? _mm256_cvtph_ps(_mm_maskz_loadu_epi16(lanes, (const uint16_t *)row + at))
-                    : _mm256_maskz_loadu_ps(lanes, (const float *)row + at);
-    return _mm512_fmadd_pd(_mm512_cvtps_pd(_mm256_maskz_loadu_ps(lanes, query + at)),
-                           _mm512_cvtps_pd(x), sums);
+TARGET INLINE __m512d load_doubles(const void *row, bool half, size_t at, __mmask8 lanes) {
+    return _mm512_cvtps_pd(
+        half ? _mm256_cvtph_ps(_mm_maskz_loadu_epi16(lanes, (const uint16_t *)row + at))
+             : _mm256_maskz_loadu_ps(lanes, (const float *)row + at));
 }
 
-TARGET INLINE double dot_of(const float *query, const void *row, const bool half, size_t dim) {
-    __m512d even = {0}, odd = {0};
+TARGET INLINE void add_products(__m512d *sums, const float *query, const uint8_t *const *rows,
+                                const int count, bool half, size_t at, __mmask8 lanes) {
+    __m512d wide = load_doubles(query, false, at, lanes);
+    UNROLL
+    for (int r = 0; r < count; r++)
+        sums[r] = _mm512_fmadd_pd(wide, load_doubles(rows[r], half, at, lanes), sums[r]);
+}
+
+TARGET INLINE void dot_tile(const float *query, const uint8_t *const *rows, const int count,
+                            const bool half, size_t dim, const uint8_t *const *ahead, double *out) {
+    __m512d even[DOT_TILE] = {{0}}, odd[DOT_TILE] = {{0}};
     size_t i = 0;
     for (; i + 16 <= dim; i += 16) {
-        even = add_products(even, query, row, half, i, 0xff);
-        odd = add_products(odd, query, row, half, i + 8, 0xff);
+        fetch_part(ahead, count, half, i);
+        add_products(even, query, rows, count, half, i, 0xff);
+        add_products(odd, query, rows, count, half, i + 8, 0xff);
     }
     for (; i < dim; i += 8)
-        even = add_products(even, query, row, half, i, (__mmask8)((1u << (dim - i)) - 1));
-    return _mm512_reduce_add_pd(even + odd);
+        add_products(even, query, rows, count, half, i, (__mmask8)((1u << (dim - i)) - 1));
+    UNROLL
+    for (int r = 0; r < count; r++) out[r] = _mm512_reduce_add_pd(even[r] + odd[r]);
 }
 
 #include "loops.h"

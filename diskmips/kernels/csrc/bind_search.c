@@ -4,8 +4,8 @@
 #include <math.h>
 #include <stdlib.h>
 
-enum { MAX_DIM = 1 << 16, MAX_K = 1 << 28, BUFFERS_A_SEGMENT = 13 };
-static const char CAPSULE[] = "diskmips.view";
+enum { MAX_DIM = 1 << 16, MAX_K = 1 << 28, BUFFERS_A_SEGMENT = 14 };
+static const char CAPSULE[] = "diskmips.view", PREPARED[] = "diskmips.prepared";
 
 /* Holds its buffers, so the maps under a running search outlive a close on another thread. */
 typedef struct {
@@ -50,6 +50,7 @@ static void read_centroids(Borrowed *b, PyObject *arrays, const View *view, Segm
     segment->steps = borrow_attribute(b, arrays, "statistics", 4, 3 * buckets, READ);
     segment->centre = borrow_attribute(b, arrays, "centre", 4, view->dim, READ);
     segment->guests = borrow_attribute(b, arrays, "guests", 4, buckets, OR_NONE);
+    if (segment->guests) segment->axes = borrow_attribute(b, arrays, "axes", 4, buckets, READ);
     require(b, !segment->guests || view->width <= WIDEST_OUTLINES, "guests");
     segment->leading_buckets = (size_t)int_attribute(b, arrays, "leading_buckets");
     segment->scale = float_attribute(b, arrays, "scale");
@@ -145,8 +146,7 @@ PyObject *bind_view(PyObject *module, PyObject *arguments) {
     return capsule;
 }
 
-static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *slopes,
-                        PyObject *codes) {
+static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject *slopes) {
     const View *view = search->view;
     search->budgets = borrow(b, budgets, "budgets", 8, ANY_COUNT, READ);
     search->budget_count = b->last_count;
@@ -165,9 +165,6 @@ static void read_effort(Borrowed *b, Search *search, PyObject *budgets, PyObject
             require(b, search->slopes[i] >= 0 && search->slopes[i] <= 8, "slopes");
         require(b, search->witnesses >= search->k && search->witnesses <= MAX_K, "witnesses");
     }
-    if (!view->signs && require(b, view->tables, "view"))
-        search->query_codes =
-            borrow(b, codes, "codes", 8, search->query_count * view->tables * view->words, READ);
 }
 
 static void read_exclusions(Borrowed *b, Search *search, PyObject *spans, PyObject *excluded) {
@@ -179,7 +176,9 @@ static void read_exclusions(Borrowed *b, Search *search, PyObject *spans, PyObje
     }
 }
 
-static PyObject *run(Borrowed *b, Search *search, void (*method)(Job *, Search *)) {
+typedef void Method(Job *job, Search *search);
+
+static PyObject *run(Borrowed *b, Search *search, Method *method) {
     PyObject *result = NULL;
     if (!b->failed) {
         Job job;
@@ -191,34 +190,105 @@ static PyObject *run(Borrowed *b, Search *search, void (*method)(Job *, Search *
     return result;
 }
 
-PyObject *bind_search(PyObject *module, PyObject *arguments) {
-    PyObject *capsule, *queries, *labels, *scores, *stats, *budgets, *slopes, *codes, *spans,
-        *excluded;
+/* What a search takes besides its queries and its output. */
+static bool read_plan(Borrowed *b, PyObject *plan, Search *search) {
+    PyObject *capsule, *budgets, *slopes;
     Py_ssize_t k, witnesses, head, threads;
+    int shares_outlines;
+    if (!PyArg_ParseTuple(plan, "OnnOfdOndfnp", &capsule, &k, &threads, &budgets, &search->slack,
+                          &search->recall, &slopes, &witnesses, &search->limit,
+                          &search->outline_slack, &head, &shares_outlines) ||
+        !(search->view = PyCapsule_GetPointer(capsule, CAPSULE)))
+        return false;
+    require(b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
+    require(b, head >= 0, "head");
+    search->k = (size_t)k, search->threads = least((size_t)threads, 1024);
+    search->witnesses = (size_t)witnesses;
+    search->head = head, search->shares_outlines = shares_outlines;
+    if (budgets != Py_None) read_effort(b, search, budgets, slopes);
+    return true;
+}
+
+static void read_hits(Borrowed *b, Search *search, PyObject *labels, PyObject *scores) {
+    search->labels = borrow(b, labels, "labels", 8, search->query_count * search->k, WRITE);
+    search->scores = borrow(b, scores, "scores", 8, search->query_count * search->k, WRITE);
+}
+
+static Method *method_of(const Search *search) {
+    return !search->budgets ? search_exact : search->view->signs ? search_sketches : search_hashes;
+}
+
+PyObject *bind_search(PyObject *module, PyObject *arguments) {
+    PyObject *plan, *queries, *labels, *scores, *stats, *codes, *spans, *excluded;
     Search search = {0};
-    if (!PyArg_ParseTuple(arguments, "OOnOfdOndfndOOOnOOO", &capsule, &queries, &k, &budgets,
-                          &search.slack, &search.recall, &slopes, &witnesses, &search.limit,
-                          &search.outline_slack, &head, &search.min_score, &codes, &spans,
-                          &excluded, &threads, &labels, &scores, &stats) ||
-        !(search.view = PyCapsule_GetPointer(capsule, CAPSULE)))
-        return NULL;
     Py_buffer buffers[9];
     Borrowed b = {.buffers = buffers, .capacity = 9};
-    require(&b, k >= 1 && k <= MAX_K && threads >= 1, "k or threads");
-    search.k = (size_t)k, search.threads = least((size_t)threads, 1024),
-    search.witnesses = (size_t)witnesses;
-    require(&b, head >= 0, "head");
-    search.head = head;
+    if (!PyArg_ParseTuple(arguments, "O!OdOOOOOO", &PyTuple_Type, &plan, &queries,
+                          &search.min_score, &codes, &spans, &excluded, &labels, &scores, &stats) ||
+        !read_plan(&b, plan, &search))
+        return NULL;
+    const View *view = search.view;
     search.queries = borrow(&b, queries, "queries", 4, ANY_COUNT, READ);
-    size_t count = search.query_count = b.last_count / search.view->dim;
-    require(&b, b.last_count % search.view->dim == 0, "queries");
-    search.labels = borrow(&b, labels, "labels", 8, count * search.k, WRITE);
-    search.scores = borrow(&b, scores, "scores", 8, count * search.k, WRITE);
+    size_t count = search.query_count = b.last_count / view->dim;
+    require(&b, b.last_count % view->dim == 0, "queries");
+    read_hits(&b, &search, labels, scores);
     search.stats = borrow(&b, stats, "stats", 8, count * STATS, WRITE);
     if (spans != Py_None) read_exclusions(&b, &search, spans, excluded);
-    if (budgets == Py_None) return run(&b, &search, search_exact);
-    read_effort(&b, &search, budgets, slopes, codes);
-    return run(&b, &search, search.view->signs ? search_sketches : search_hashes);
+    if (method_of(&search) == search_hashes && require(&b, view->tables, "view"))
+        search.query_codes =
+            borrow(&b, codes, "codes", 8, count * view->tables * view->words, READ);
+    return run(&b, &search, method_of(&search));
+}
+
+/* A plan that was read once, for many lone queries. */
+typedef struct {
+    Search search;
+    PyObject *plan;
+    Py_buffer buffers[2];
+    Borrowed borrowed;
+} Prepared;
+
+static void free_prepared(Prepared *prepared) {
+    release(&prepared->borrowed);
+    Py_DECREF(prepared->plan);
+    free(prepared);
+}
+
+static void free_prepared_capsule(PyObject *capsule) {
+    free_prepared(PyCapsule_GetPointer(capsule, PREPARED));
+}
+
+PyObject *bind_prepare(PyObject *module, PyObject *plan) {
+    Prepared *own = calloc(1, sizeof *own);
+    if (!own) return PyErr_NoMemory();
+    own->plan = Py_NewRef(plan);
+    own->borrowed = (Borrowed){.buffers = own->buffers, .capacity = 2};
+    own->search = (Search){.query_count = 1, .min_score = -INFINITY};
+    bool is_read = read_plan(&own->borrowed, plan, &own->search) &&
+                   require(&own->borrowed, method_of(&own->search) != search_hashes, "view");
+    PyObject *capsule = is_read ? PyCapsule_New(own, PREPARED, free_prepared_capsule) : NULL;
+    if (!capsule) free_prepared(own);
+    return capsule;
+}
+
+PyObject *bind_search_one(PyObject *module, PyObject *const *arguments, Py_ssize_t count) {
+    Py_buffer buffers[3];
+    Borrowed b = {.buffers = buffers, .capacity = 3};
+    const Prepared *prepared =
+        require(&b, count == 4, "arguments") ? PyCapsule_GetPointer(arguments[0], PREPARED) : NULL;
+    if (!prepared) return NULL;
+    Search search = prepared->search;
+    int64_t stats[STATS];
+    search.stats = stats;
+    search.queries = borrow(&b, arguments[1], "queries", 4, search.view->dim, READ);
+    read_hits(&b, &search, arguments[2], arguments[3]);
+    PyObject *fault = run(&b, &search, method_of(&search));
+    if (!fault) return NULL;
+    bool is_done = fault == Py_None;
+    Py_DECREF(fault);
+    if (!is_done) Py_RETURN_NONE;
+    return Py_BuildValue("LLL", (long long)stats[STAT_COUNT], (long long)stats[STAT_PROBED],
+                         (long long)stats[STAT_RERANKED]);
 }
 
 PyObject *bind_locate(PyObject *module, PyObject *arguments) {

@@ -45,6 +45,10 @@ PyObject *job_end(Job *job);
 
 PyObject *bind_view(PyObject *module, PyObject *arguments);
 PyObject *bind_search(PyObject *module, PyObject *arguments);
+PyObject *bind_prepare(PyObject *module, PyObject *plan);
+/* Takes what bind_prepare gave, a query, and arrays for its labels and scores. Gives its count,
+   probed and reranked, or None for a fault, of which bind_search can say more. */
+PyObject *bind_search_one(PyObject *module, PyObject *const *arguments, Py_ssize_t count);
 PyObject *bind_locate(PyObject *module, PyObject *arguments);
 PyObject *bind_project(PyObject *module, PyObject *arguments);
 PyObject *bind_assign(PyObject *module, PyObject *arguments);

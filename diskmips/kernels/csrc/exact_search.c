@@ -176,7 +176,7 @@ static void exact_piece(Job *job, Scratch *scratch, size_t piece) {
     for (size_t q = 0; q < count; q++)
         if (!top_start(tops + q, job, search, first + q, heaps + q * search->k)) return;
 
-    Watch watch = watch_start(view->warm_queries);
+    Watch watch = watch_start(view->warm_queries, count);
     for (; walk.segment < view->segment_count; walk.segment++) {
         for (size_t q = 0; q < count; q++) walk.active[q] = tops + q;
         walk.active_count = count;

@@ -236,7 +236,7 @@ static double peak_scale(const View *view, const Top *top) {
 
 static void hash_query(Job *job, Scratch *scratch, size_t query) {
     const Search *search = job->context;
-    Watch watch = watch_start(search->view->warm_queries);
+    Watch watch = watch_start(search->view->warm_queries, 1);
     Walk walk = {.job = job,
                  .search = search,
                  .scratch = scratch,

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-enum { MAX_THREADS = 256, KEPT_BYTES = 32 << 20, CACHE_LINE = 64 };
+enum { MAX_THREADS = 256, KEPT_BYTES = 64 << 20 };
 static const double POLL_SECONDS = 0.05, SPIN_SECONDS = 0.001;
 
 /* Lock-free, so that a fork can't leave it locked. */
@@ -31,12 +31,10 @@ void return_scratch(Scratch *scratch) {
     free(scratch);
 }
 
-void *reserve(Job *job, Scratch *scratch, int part, size_t bytes) {
+void *grow_part(Job *job, Scratch *scratch, int part, size_t bytes) {
     size_t size = scratch->sizes[part];
-    if (bytes < size) return scratch->parts[part];
-    size_t grown = ((bytes > size + size / 2 ? bytes : size + size / 2) + CACHE_LINE) / CACHE_LINE *
-                   CACHE_LINE;
-    void *fresh = grown > bytes ? aligned_alloc(CACHE_LINE, grown) : NULL;
+    size_t grown = ((bytes > size + size / 2 ? bytes : size + size / 2) + LINE) / LINE * LINE;
+    void *fresh = grown > bytes ? aligned_alloc(LINE, grown) : NULL;
     if (!fresh) return job_fail(job, NO_MEMORY, 0), NULL;
     if (size) memcpy(fresh, scratch->parts[part], size);
     free(scratch->parts[part]);
@@ -50,7 +48,7 @@ bool job_fail(Job *job, Status status, size_t detail) {
     return false;
 }
 
-static double seconds(clockid_t clock) {
+double seconds(clockid_t clock) {
     struct timespec now;
     clock_gettime(clock, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;

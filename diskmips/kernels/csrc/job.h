@@ -4,6 +4,7 @@
 
 #include <pthread.h>
 #include <stdatomic.h>
+#include <time.h>
 
 #include "kernel.h"
 
@@ -18,7 +19,7 @@ typedef enum {
     INTERRUPTED,
 } Status;
 
-enum { SCRATCH_PARTS = 22 };
+enum { SCRATCH_PARTS = 28 };
 
 /* A thread's working memory. It is kept between calls, because faulting fresh pages in would
    cost more than a small search. */
@@ -48,6 +49,7 @@ struct Job {
     double next_poll;
 };
 
+double seconds(clockid_t clock);
 /* Starts the threads ahead of a run, unless the job has some. */
 void job_hire(Job *job, size_t threads);
 /* The threads stay for the next run, until the job is disbanded. */
@@ -62,8 +64,12 @@ bool job_fail(Job *job, Status status, size_t detail);
 /* For memory that has to outlast a task. NULL, and the job has failed, when memory runs out. */
 Scratch *take_scratch(Job *job);
 void return_scratch(Scratch *scratch);
+void *grow_part(Job *job, Scratch *scratch, int part, size_t bytes);
 /* Grows a part, keeping its contents. NULL, and the job has failed, when memory runs out. */
-void *reserve(Job *job, Scratch *scratch, int part, size_t bytes);
+INLINE void *reserve(Job *job, Scratch *scratch, int part, size_t bytes) {
+    return bytes < scratch->sizes[part] ? scratch->parts[part]
+                                        : grow_part(job, scratch, part, bytes);
+}
 /* The size of even pieces of `count`, at most `most` each, that keep all threads equally busy. */
 size_t piece_size(size_t count, size_t most, size_t threads);
 

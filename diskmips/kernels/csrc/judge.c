@@ -4,7 +4,6 @@
 
 enum {
     FEWEST_POOLED = 32,
-    FEWEST_BUCKETS = 8, /* below these, where the hits lay says nothing */
     TELLING_BUCKETS = 24,
     ITEMS_WORTH_A_ROUND = 20000,
     NEAR_MISSES = 8,
@@ -63,7 +62,9 @@ int64_t lone_start(int64_t budget, int64_t bucket_items, double slope) {
 }
 
 /* The normal quantile, to within 0.03 from 0.001 to 0.999, and bounded. */
-static double quantile(double share) { return 4.91 * (pow(share, 0.14) - pow(1 - share, 0.14)); }
+static double quantile(double share) {
+    return 4.91 * (double)(powf((float)share, 0.14f) - powf((float)(1 - share), 0.14f));
+}
 static double odds(double share) { return share / (1 - share); }
 
 static Estimate extrapolate(const Search *search, const Tally *tally, double queries, double hits,
@@ -117,12 +118,17 @@ typedef struct {
 static Tail tail_of(const float *peaks, size_t count) {
     float best[NEAR_MISSES];
     size_t kept = 0;
+    for (size_t at = 0; at < NEAR_MISSES; at++) best[at] = -INFINITY;
+    /* Each sinks to its place without a branch. */
     for (size_t i = 0; i < count; i++) {
-        if (peaks[i] <= (kept < NEAR_MISSES ? -INFINITY : best[kept - 1])) continue;
-        size_t at = kept < NEAR_MISSES ? kept++ : kept - 1;
-        for (; at && best[at - 1] < peaks[i]; at--) best[at] = best[at - 1];
-        best[at] = peaks[i];
+        float peak = peaks[i];
+        for (size_t at = NEAR_MISSES - 1; at; at--) {
+            float lesser = best[at - 1] < peak ? best[at - 1] : peak;
+            best[at] = best[at] > lesser ? best[at] : lesser;
+        }
+        best[0] = best[0] > peak ? best[0] : peak;
     }
+    for (size_t at = 0; at < NEAR_MISSES; at++) kept += best[at] > -INFINITY;
     if (kept < 2) return (Tail){0};
     Tail tail = {best[kept - 1], 0, (double)(kept - 1)};
     for (size_t i = 0; i < kept; i++) tail.excess += best[i] - tail.floor;

@@ -9,6 +9,9 @@
 
 #include "search.h"
 
+/* On fewer buckets, where the hits lay says nothing. */
+enum { FEWEST_BUCKETS = 8 };
+
 /* What the queries that are judged together have found under one budget. The sums are of quarters,
    so they are exact, whichever way the queries were split among threads. */
 typedef struct {

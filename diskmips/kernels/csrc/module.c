@@ -131,6 +131,8 @@ static PyMethodDef METHODS[] = {
     {"kernels", bind_kernels, METH_NOARGS, NULL},
     {"view", bind_view, METH_VARARGS, NULL},
     {"search", bind_search, METH_VARARGS, NULL},
+    {"prepare", bind_prepare, METH_VARARGS, NULL},
+    {"search_one", (PyCFunction)(void (*)(void))bind_search_one, METH_FASTCALL, NULL},
     {"locate", bind_locate, METH_VARARGS, NULL},
     {"project", bind_project, METH_VARARGS, NULL},
     {"assign", bind_assign, METH_VARARGS, NULL},

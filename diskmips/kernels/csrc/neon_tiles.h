@@ -2,6 +2,7 @@
    and 7-bit centroids both fit a signed byte, so the signed forms of the instructions serve. */
 #define LANES 4
 #define TILE_BLOCKS 1
+#define DOT_TILE 1
 #define SCREEN_VECTORS 4
 #include "lanes.h"
 
@@ -30,17 +31,22 @@ TARGET INLINE float widen(uint16_t half) {
     return x;
 }
 
+TARGET INLINE Ints load_shorts(const void *at) {
+    return (Ints)vmovl_u16(vreinterpret_u16_u8(vld1_u8(at)));
+}
+
 TARGET INLINE int8x16_t four_levels(const int8_t *at) {
     return vreinterpretq_s8_s32(vdupq_n_s32(load_int(at)));
 }
 
-TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                             ScanQuery *queries, const int query_count,
-                             const uint8_t *const *ahead) {
+TARGET INLINE void scan_tile(const uint8_t *const *blocks, const int count, size_t width,
+                             const Levels *queries, const int query_count,
+                             const uint8_t *const *ahead, TileSums out) {
+    const uint8_t *block = blocks[0];
     int32x4_t sums[QUERY_TILE][4] = {{{0}}};
     (void)count;
     for (size_t i = 0; i < width; i += 8) {
-        __builtin_prefetch(ahead[0] + i * 8, 0, 2);
+        __builtin_prefetch(ahead[0] + i * 8);
         UNROLL
         for (int part = 0; part < 4; part++) {
             uint8x16_t codes = vld1q_u8(block + i * 8 + 16 * part);
@@ -55,21 +61,20 @@ TARGET INLINE void scan_tile(const uint8_t *block, size_t first, const int count
     }
     UNROLL
     for (int q = 0; q < query_count; q++) UNROLL
-    for (int part = 0; part < 4; part++)
-        finish_scan((Ints)sums[q][part], block + code_bytes(width) + 16 * part, queries + q,
-                    first * BLOCK + 4 * part);
+    for (int part = 0; part < 4; part++) out[q][0][part] = (Ints)sums[q][part];
 }
 
 /* One tbl looks up a group of four signs for each of 16 items. */
-TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                                ScanQuery *queries, const int query_count,
-                                const uint8_t *const *ahead) {
+TARGET INLINE void outline_tile(const uint8_t *const *blocks, const int count, size_t width,
+                                const Levels *queries, const int query_count,
+                                const uint8_t *const *ahead, TileSums out) {
+    const uint8_t *block = blocks[0];
     const size_t codes = outline_code_bytes(width), high = table_bytes(width);
     uint16x8_t sums[QUERY_TILE][2] = {{{0}}};
     (void)count;
     for (size_t start = 0; start < codes; start += LINE) {
         uint8x16_t narrow[QUERY_TILE] = {{0}};
-        __builtin_prefetch(ahead[0] + start, 0, 2);
+        __builtin_prefetch(ahead[0] + start);
         UNROLL
         for (size_t part = 0; part < LINE; part += 16) {
             uint8x16_t signs = vld1q_u8(block + start + part), lows = signs & 15,
@@ -87,18 +92,11 @@ TARGET INLINE void outline_tile(const uint8_t *block, size_t first, const int co
             sums[q][1] = vaddw_high_u8(sums[q][1], narrow[q]);
         }
     }
-    __builtin_prefetch(ahead[0] + codes, 0, 2);
     UNROLL
+    for (int q = 0; q < query_count; q++) UNROLL
     for (int h = 0; h < 2; h++) {
-        uint16x8_t factors = vreinterpretq_u16_u8(vld1q_u8(block + codes + 16 * h));
-        UNROLL
-        for (int q = 0; q < query_count; q++) {
-            finish_outlines((Ints)vmovl_u16(vget_low_u16(sums[q][h])),
-                            (Ints)vmovl_u16(vget_low_u16(factors)), queries + q,
-                            first * BLOCK + 8 * h);
-            finish_outlines((Ints)vmovl_high_u16(sums[q][h]), (Ints)vmovl_high_u16(factors),
-                            queries + q, first * BLOCK + 8 * h + 4);
-        }
+        out[q][0][2 * h] = (Ints)vmovl_u16(vget_low_u16(sums[q][h]));
+        out[q][0][2 * h + 1] = (Ints)vmovl_high_u16(sums[q][h]);
     }
 }
 
@@ -145,4 +143,5 @@ TARGET INLINE void route_tile(const uint8_t *centroids, const float *scales, con
 }
 
 #include "plain_dot.h"
+#include "plain_lanes.h"
 #include "loops.h"

@@ -5,7 +5,6 @@
 
 #include <float.h>
 
-#include "contents.h"
 #include "judge.h"
 #include "plan.h"
 #include "shortlist.h"
@@ -30,10 +29,28 @@ enum {
     TALLIES,
     JUDGED,
     PENDING,
-    QUEUE,
+    WAITING,
+    SKETCHES,
+    CHOSEN,
+    TAKEN,
     INTERLEAVED,
-    PARTS
+    MEMBERS,
+    SCALES,
+    BLOCKS,
+    UPPERS,
+    FOUND
 };
+_Static_assert((int)FOUND < SCRATCH_PARTS, "a scratch has a place for every part");
+
+/* An entry of an outlined bucket whose upper end reached the bar. */
+typedef struct {
+    const uint8_t *sketch;
+    const Visit *visit;
+    float upper;
+    float base, unit; /* the upper end of the centroid's score, and its segment's unit */
+    uint32_t entry : 31;
+    uint32_t watched : 1; /* it counts towards its bucket's peak even as a miss */
+} Passed;
 
 /* The queries that are judged together, if they are enough. It does not depend on the threads. */
 typedef struct {
@@ -52,9 +69,12 @@ typedef struct {
     Scratch *scratch;
     size_t first, count;
     bool cold, routed, finished;
-    bool advised; /* the disk has been asked for all the buckets of this round */
 
     Shortlist *lists;
+    const int8_t *levels; /* so many bytes for each query */
+    size_t level_bytes;
+    Passed *waiting; /* so many places for each query */
+    size_t waiting_room;
     Stream *streams;  /* for each query, one for each budget */
     int64_t *budgets; /* likewise */
     Step *steps;
@@ -85,23 +105,7 @@ INLINE bool judges_alone(const Piece *piece) {
     return piece->search->recall && !piece->pool->shares_evidence;
 }
 
-/* Where a visit's best score is kept. */
-INLINE float *peak_of(const Piece *piece, const Visit *visit) {
-    size_t segment = piece->search->view->slot_segments[visit->slot / BLOCK];
-    return piece->peaks + stream_at(piece, visit->query, segment)->first + visit->rank;
-}
-
-INLINE void raise_peak(float *peak, float score) {
-    score = score <= FLT_MAX ? score : -INFINITY;
-    *peak = score > *peak ? score : *peak;
-}
-
-/* The least value of a scan that reaches the bar. */
-INLINE float cut_for(float bar, const Visit *visit, float base_error, const Rounded *query,
-                     const Segment *segment) {
-    float cut = (bar - visit->base - base_error) * query->inverse_step * segment->inverse_unit;
-    return cut == cut ? cut : -INFINITY; /* a zero query gives NaN */
-}
+INLINE size_t waiting_room(size_t depth) { return least(2 * depth + 64, UINT16_MAX); }
 
 /* How many buckets a budget takes if they are of average size. */
 INLINE size_t typical_visits(Group group, int64_t budget) {
@@ -109,12 +113,19 @@ INLINE size_t typical_visits(Group group, int64_t budget) {
     return (size_t)fmin(share * (double)group.live_buckets + 2, (double)group.slots);
 }
 
-/* Takes the pending queries' streams up to their budgets, and returns the new visits in the order
-   in which to scan them. */
-const Visit *plan_round(Piece *piece, size_t *count);
+/* The visits of a round. Those to be swept go by query, and the shared ones by bucket. */
+typedef struct {
+    const Visit *swept, *shared;
+    size_t swept_count, shared_count;
+} Round;
+
+/* Takes the pending queries' streams up to their budgets. It is empty if the job has failed. */
+Round plan_round(Piece *piece);
+/* For visits of one query. In a search of just that one it runs tasks of its own, so it can't then
+   be called from one. */
+void sweep_visits(Piece *piece, const Visit *visit, const Visit *end);
 void scan_visits(Piece *piece, const Visit *visits, size_t count);
-/* For a search of one query. It runs tasks of its own, so it can't be called from one. */
-void scan_in_parts(Piece *piece, const Visit *visits, size_t count);
+void read_passed(const Piece *piece, Shortlist *list, const Passed *passed, size_t count);
 
 typedef struct {
     const Visit *next;

@@ -4,10 +4,39 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "contents.h"
 #include "sorting.h"
 
 static bool is_modest(float x) { return fabsf(x) < 1e6f; }
+
+static bool find_contents(Job *job, View *view, size_t index, size_t b) {
+    const Segment *segment = view->segments + index;
+    Bucket listed = segment->directory[b];
+    size_t guests = segment->guests ? segment->guests[b] : 0, entries = listed.count + guests;
+    size_t before = segment->guests ? bytes_before_sketches(entries, guests, view->width) : 0;
+    if ((size_t)listed.first_row + listed.count > segment->count || entries > INT32_MAX ||
+        !fits_in_file(segment, listed.offset,
+                      before + sketch_bytes(entries, view->width, segment->guests)))
+        return job_fail(job, BAD_DIRECTORY, index);
+    float axis = segment->guests ? segment->axes[b] : 0;
+    if (!is_modest(axis) || !is_modest(segment->steps[b]) || !is_modest(segment->spreads[b]) ||
+        !is_modest(segment->lengths[b]))
+        return job_fail(job, BAD_CENTROID, index);
+    const uint8_t *start = segment->values + listed.offset;
+    view->contents[segment->first_slot + b] =
+        (Contents){start,
+                   start + before,
+                   listed.first_row,
+                   listed.count,
+                   (uint32_t)entries,
+                   (uint32_t)index,
+                   segment->lengths[b] * segment->unit,
+                   SKETCH_STEP * segment->spreads[b] * segment->unit,
+                   axis * segment->unit > 1e-30f ? 1 / (axis * segment->unit) : 0};
+    view->has_guests |= guests > 0;
+    view->most_blocks =
+        blocks_for(entries) > view->most_blocks ? blocks_for(entries) : view->most_blocks;
+    return true;
+}
 
 static bool fill_slots(Job *job, View *view, size_t index) {
     Segment *segment = view->segments + index;
@@ -16,17 +45,10 @@ static bool fill_slots(Job *job, View *view, size_t index) {
     for (size_t b = 0; b < blocks_for(segment->bucket_count) * BLOCK; b++) {
         size_t slot = segment->first_slot + b, live = 0;
         if (b < segment->bucket_count) {
-            Bucket bucket = segment->directory[b];
-            view->has_guests |= entries_of(segment, b) > bucket.count;
-            if ((size_t)bucket.first_row + bucket.count > segment->count ||
-                !fits_in_file(segment, bucket.offset, all_bytes(view, segment, b)))
-                return job_fail(job, BAD_DIRECTORY, index);
-            if (!is_modest(segment->steps[b]) || !is_modest(segment->spreads[b]) ||
-                !is_modest(segment->lengths[b]))
-                return job_fail(job, BAD_CENTROID, index);
-            live = count_live(segment, bucket.first_row, bucket.count);
+            if (!find_contents(job, view, index, b)) return false;
+            live =
+                count_live(segment, segment->directory[b].first_row, segment->directory[b].count);
         }
-        view->slot_segments[slot / BLOCK] = (uint32_t)index;
         view->slot_items[slot] = (uint32_t)live;
         segment->live_buckets += live > 0;
         segment->live_items += live;
@@ -34,9 +56,9 @@ static bool fill_slots(Job *job, View *view, size_t index) {
         float optimism = (float)segment->optimism * (b < segment->leading_buckets ? 2 : 1);
         view->slot_biases[slot] = live ? optimism * segment->spreads[b] * segment->unit : -INFINITY;
     }
-    size_t bytes = segment->value_bytes / (segment->bucket_count + 1);
-    view->bytes_a_bucket = bytes > view->bytes_a_bucket ? bytes : view->bytes_a_bucket;
+    view->has_filter |= segment->live != NULL;
     view->has_outlines |= segment->guests != NULL;
+    view->has_plain |= segment->guests == NULL;
     view->live_buckets += segment->live_buckets;
     view->live_items += segment->live_items;
     return true;
@@ -50,32 +72,18 @@ bool view_prepare_sketches(Job *job, View *view) {
         view->slot_count += blocks_for(segment->bucket_count) * BLOCK;
         view->scale = fmin(view->scale, segment->scale);
     }
-    view->slot_steps = aligned_alloc(64, (view->slot_count + BLOCK) * 4 * sizeof(float));
+    view->slot_steps = aligned_alloc(
+        64, in_lines((view->slot_count + BLOCK) * (3 * sizeof(float) + sizeof(Contents))));
     if (!view->slot_steps) return job_fail(job, NO_MEMORY, 0);
     view->slot_biases = view->slot_steps + view->slot_count;
     view->slot_items = (uint32_t *)(view->slot_biases + view->slot_count);
-    view->slot_segments = view->slot_items + view->slot_count;
+    view->contents = (Contents *)(view->slot_items + view->slot_count);
     for (size_t index = 0; index < view->segment_count; index++) {
         view->segments[index].unit = (float)(view->scale / view->segments[index].scale);
         view->segments[index].inverse_unit = 1 / view->segments[index].unit;
         if (!fill_slots(job, view, index)) return false;
     }
     return true;
-}
-
-/* Finds at least the `wanted` best buckets, and returns how many. Folding the scores into a short
-   list of maxima gives a bar that so many of them reach. */
-static size_t gather(const Kernel *kernel, const float *estimates, size_t slots, size_t wanted,
-                     float *maxima, uint32_t *found) {
-    size_t folded = blocks_for(2 * wanted) * BLOCK;
-    float bar = -FLT_MAX;
-    if (2 * folded <= slots) {
-        kernel->fold_maxima(estimates, slots, maxima, folded);
-        bar = kernel->cut_at(maxima, folded, wanted, wanted / 8 + 1);
-    } else if (wanted < slots) {
-        bar = kernel->cut_at(estimates, slots, wanted, wanted / 8 + 1);
-    }
-    return kernel->find_at_least(estimates, slots, bar > -FLT_MAX ? bar : -FLT_MAX, found);
 }
 
 void list_buckets(const View *view, Group group, const float *estimates, int64_t budget,
@@ -86,7 +94,7 @@ void list_buckets(const View *view, Group group, const float *estimates, int64_t
     size_t count;
     estimates += group.first_slot;
     for (;; wanted *= 2) {
-        count = gather(view->kernel, estimates, group.slots, wanted, scores, found);
+        count = find_best(view->kernel, estimates, group.slots, wanted, found);
         stream->listed_items = 0;
         for (size_t i = 0; i < count; i++) {
             scores[i] = estimates[found[i]];

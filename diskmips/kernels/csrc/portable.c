@@ -3,6 +3,7 @@
 #define TARGET
 #define LANES 4
 #define TILE_BLOCKS 1
+#define DOT_TILE 1
 #define SCREEN_VECTORS 2
 #include "lanes.h"
 
@@ -33,6 +34,12 @@ INLINE float widen(uint16_t half) {
     return load_float(&bits) * 0x1p112f;
 }
 
+INLINE Ints load_shorts(const void *at) {
+    uint16_t shorts[4];
+    memcpy(shorts, at, sizeof shorts);
+    return (Ints){shorts[0], shorts[1], shorts[2], shorts[3]};
+}
+
 enum { POSITIONS = 4 * BLOCK };
 
 INLINE void repeat_levels(const int8_t *levels, int8_t *repeated) {
@@ -45,44 +52,43 @@ INLINE Ints four_items(const int32_t *sums) {
     return totals;
 }
 
-INLINE void scan_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                      ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
+INLINE void scan_tile(const uint8_t *const *blocks, const int count, size_t width,
+                      const Levels *queries, const int query_count, const uint8_t *const *ahead,
+                      TileSums out) {
+    const uint8_t *block = blocks[0];
     (void)count;
     for (int q = 0; q < query_count; q++) {
         int32_t sums[POSITIONS] = {0};
         for (size_t i = 0; i < width; i += 8) {
             const uint8_t *codes = block + i * 8;
             int8_t low[POSITIONS], high[POSITIONS];
-            __builtin_prefetch(ahead[0] + i * 8, 0, 2);
+            __builtin_prefetch(ahead[0] + i * 8);
             repeat_levels(queries[q].levels + i, low);
             repeat_levels(queries[q].levels + i + 4, high);
             for (int j = 0; j < POSITIONS; j++)
                 sums[j] += (int16_t)((codes[j] & 15) * low[j] + (codes[j] >> 4) * high[j]);
         }
         for (int item = 0; item < BLOCK; item += 4)
-            finish_scan(four_items(sums + 4 * item), block + code_bytes(width) + 4 * item,
-                        queries + q, first * BLOCK + item);
+            out[q][0][item / 4] = four_items(sums + 4 * item);
     }
 }
 
-INLINE void outline_tile(const uint8_t *block, size_t first, const int count, size_t width,
-                         ScanQuery *queries, const int query_count, const uint8_t *const *ahead) {
+INLINE void outline_tile(const uint8_t *const *blocks, const int count, size_t width,
+                         const Levels *queries, const int query_count, const uint8_t *const *ahead,
+                         TileSums out) {
+    const uint8_t *block = blocks[0];
     const size_t codes = outline_code_bytes(width);
     (void)count;
-    for (size_t i = 0; i <= codes; i += LINE) __builtin_prefetch(ahead[0] + i, 0, 2);
+    for (size_t i = 0; i < codes; i += LINE) __builtin_prefetch(ahead[0] + i);
     for (int q = 0; q < query_count; q++) {
         const int8_t *low = queries[q].levels, *high = low + table_bytes(width);
         for (size_t item = 0; item < BLOCK; item += 4) {
             int32_t sums[4] = {0};
-            uint16_t factors[4];
             for (size_t i = 0; i < codes; i += BLOCK) UNROLL
             for (size_t j = 0; j < 4; j++)
                 sums[j] +=
                     low[i + (block[i + item + j] & 15)] + high[i + (block[i + item + j] >> 4)];
-            memcpy(factors, block + codes + 2 * item, sizeof factors);
-            finish_outlines((Ints){sums[0], sums[1], sums[2], sums[3]},
-                            (Ints){factors[0], factors[1], factors[2], factors[3]}, queries + q,
-                            first * BLOCK + item);
+            out[q][0][item / 4] = (Ints){sums[0], sums[1], sums[2], sums[3]};
         }
     }
 }
@@ -121,6 +127,7 @@ INLINE void route_tile(const uint8_t *centroids, const float *scales, const floa
 }
 
 #include "plain_dot.h"
+#include "plain_lanes.h"
 #include "loops.h"
 
 const Kernel portable_kernel = KERNEL_NAMED("portable");

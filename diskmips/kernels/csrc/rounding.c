@@ -5,9 +5,8 @@
 /* Rounding four levels can add 2 to their sum. */
 enum { COARSE_LIMIT = TABLE_LIMIT - 2 };
 
-static Rounded rounded_as(const int8_t *levels, float step, float middle, float reach) {
-    float inverse_step = step ? 1 / step : 0;
-    return (Rounded){levels, step, inverse_step, reach * inverse_step - middle};
+static Rounded rounded_as(const int8_t *levels, float step, float middle) {
+    return (Rounded){levels, step, step ? 1 / step : 0, middle};
 }
 
 /* Entry i is the sum of the sizes of the levels whose signs are the bits of i. A multiplication
@@ -26,9 +25,8 @@ INLINE int32_t fill_table(const int8_t *levels, int8_t *table) {
 }
 
 static void round_for_outlines(Shortlist *list, int8_t *restrict coarse, int8_t *restrict tables) {
-    const Search *search = list->top.search;
     const int8_t *levels = list->for_sketches.levels;
-    size_t width = search->view->width;
+    size_t width = list->top.search->view->width;
     int32_t largest = 1, total = 0;
     for (size_t i = 0; i < width; i += 4) {
         int32_t size =
@@ -42,8 +40,7 @@ static void round_for_outlines(Shortlist *list, int8_t *restrict coarse, int8_t 
                  fill_table(coarse + i + 4, tables + table_bytes(width) + 2 * i);
     /* A sign that agrees gains twice its level on one that does not. */
     float step = 2 * list->for_sketches.step * (float)largest / COARSE_LIMIT;
-    list->for_outlines =
-        rounded_as(tables, step, (float)total / 2, search->outline_slack * OUTLINE_ERROR);
+    list->for_outlines = rounded_as(tables, step, (float)total / 2);
 }
 
 void round_query(Shortlist *list, float *working, int8_t *rounded) {
@@ -55,9 +52,8 @@ void round_query(Shortlist *list, float *working, int8_t *rounded) {
                            working + width, working);
     view->kernel->rotate(working, view->signs, width);
     float step = view->kernel->quantize(working, width, 127, rounded, &list->sum);
-    list->for_sketches =
-        rounded_as(rounded, step, 7.5f * (float)list->sum, top->search->slack * SKETCH_ERROR);
-    list->span = (uint32_t)narrow_span(rounded, width);
+    list->for_sketches = rounded_as(rounded, step, 7.5f * (float)list->sum);
+    list->span = (uint16_t)narrow_span(rounded, width);
     if (!view->has_outlines) return;
 
     int8_t *tables = rounded + in_lines(width), *halves = tables + 2 * table_bytes(width);

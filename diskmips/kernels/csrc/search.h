@@ -3,6 +3,7 @@
 #ifndef DISKMIPS_SEARCH_H
 #define DISKMIPS_SEARCH_H
 
+#include "contents.h"
 #include "job.h"
 
 enum { BOUND_ROWS = 256 };
@@ -33,6 +34,7 @@ typedef struct {
     /* learned */
     const uint8_t *centroids;
     const float *steps, *spreads, *lengths, *centre;
+    const float *axes;
     const uint32_t *guests; /* how many each bucket has; NULL unless the buckets hold outlines */
     double scale, optimism;
     size_t leading_buckets; /* these get twice the optimism */
@@ -57,9 +59,10 @@ typedef struct {
     size_t width, slot_count, live_buckets, live_items;
     double scale;
     float *slot_steps, *slot_biases;
-    uint32_t *slot_items, *slot_segments;
-    size_t bytes_a_bucket; /* the mean, in the segment where it is largest */
-    bool has_outlines, has_guests;
+    uint32_t *slot_items;
+    Contents *contents;
+    size_t most_blocks; /* in one bucket */
+    bool has_plain, has_outlines, has_guests, has_filter;
 
     /* hashed */
     const Cell *cells; /* in descending order of s-hat */
@@ -83,8 +86,8 @@ typedef struct {
     const double *slopes; /* of each budget's calibrated curve */
     size_t witnesses;     /* the hits on which a query is judged alone; at least k */
     double limit;         /* a query that needs more items than this is left unsettled */
-    int64_t head; /* so many items of a stream are scanned by their sketches, and the rest by
-                     outlines */
+    int64_t head; /* so many items of a stream are swept, and the rest share a scan with others */
+    bool shares_outlines; /* the shared scan reads outlines, where there are any */
     const uint64_t *query_codes;
     /* Query i leaves out the sorted labels excluded[spans[2i]] to excluded[spans[2i + 1]]. */
     const int64_t *spans, *excluded;

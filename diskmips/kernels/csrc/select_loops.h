@@ -68,21 +68,40 @@ TARGET static float nth_of_few(const float *values, size_t count, size_t wanted)
     return -largest_lane(negated);
 }
 
+TARGET INLINE size_t list_at_least(const float *values, size_t at, float cut, uint32_t *found) {
+    return list_lanes(lanes_at_least(FLOATS(values + at), splat(cut)), (uint32_t)at, found);
+}
+
+/* Mostly few reach the cut, so it first marks the runs of values that have any. */
 TARGET static size_t find_at_least(const float *values, size_t count, float cut, uint32_t *found) {
+    const size_t run = 4 * LANES, whole = count / run * run;
     size_t total = 0;
-    for (size_t start = 0; start < count; start += 64) {
-        uint64_t bits = 0;
-        for (size_t i = 0; i < 64 && start + i < count; i += LANES)
-            bits |= (uint64_t)lanes_at_least(FLOATS(values + start + i), splat(cut)) << i;
-        for (; bits; bits &= bits - 1) found[total++] = (uint32_t)(start + __builtin_ctzll(bits));
+    for (size_t start = 0; start < whole; start += 64 * run) {
+        uint64_t marked = 0;
+        for (size_t at = least(start + 64 * run, whole); at > start;) {
+            const float *own = values + (at -= run);
+            Floats best = larger(larger(FLOATS(own), FLOATS(own + LANES)),
+                                 larger(FLOATS(own + 2 * LANES), FLOATS(own + 3 * LANES)));
+            marked = 2 * marked + (lanes_at_least(best, splat(cut)) != 0);
+        }
+        for (; marked; marked &= marked - 1) UNROLL
+        for (size_t i = 0; i < run; i += LANES)
+            total += list_at_least(values, start + run * (size_t)__builtin_ctzll(marked) + i, cut,
+                                   found + total);
     }
+    for (size_t at = whole; at < count; at += LANES)
+        total += list_at_least(values, at, cut, found + total);
     return total;
 }
 
-TARGET static size_t argmax(const float *values, size_t count) {
+TARGET static float highest(const float *values, size_t count) {
     Floats best = splat(-INFINITY);
     for (size_t i = 0; i < count; i += LANES) best = larger(FLOATS(values + i), best);
-    best = splat(largest_lane(best));
+    return largest_lane(best);
+}
+
+TARGET static size_t argmax(const float *values, size_t count) {
+    Floats best = splat(highest(values, count));
     for (size_t i = 0; i < count; i += LANES) {
         unsigned bits = lanes_at_least(FLOATS(values + i), best);
         if (bits) return i + __builtin_ctz(bits);
@@ -91,13 +110,9 @@ TARGET static size_t argmax(const float *values, size_t count) {
 }
 
 TARGET static float highest_of(const float *values, const uint64_t *bits, size_t count) {
-    Ints lane_bits;
-    for (int lane = 0; lane < LANES; lane++) lane_bits[lane] = 1 << lane;
-    Floats none = splat(-INFINITY), best = none;
+    Floats best = splat(-INFINITY);
     for (size_t i = 0; i < count; i += LANES)
-        best = larger(
-            pick((lane_bits & (int32_t)(bits[i / 64] >> i % 64)) != 0, FLOATS(values + i), none),
-            best);
+        best = larger(only_lanes(FLOATS(values + i), (unsigned)(bits[i / 64] >> i % 64)), best);
     return largest_lane(best);
 }
 

@@ -7,20 +7,22 @@
 #ifndef DISKMIPS_SHORTLIST_H
 #define DISKMIPS_SHORTLIST_H
 
+#include <float.h>
+
 #include "top.h"
 
 typedef struct {
     float upper, lower;
     uint32_t row, segment;
-    uint32_t rank : 30; /* of its bucket, in the query's stream */
+    uint32_t rank : 31; /* of its bucket, in the query's stream */
     uint32_t scored : 1;
-    uint32_t inherited : 1; /* from the list that this one was forked from */
 } Candidate;
 
 /* A query as one kind of scan takes it. Its score is `step` times the scan's value. */
 typedef struct {
     const int8_t *levels;
-    float step, inverse_step, shift;
+    float step, inverse_step;
+    float middle; /* the sum of codes that score 0 */
 } Rounded;
 
 typedef struct {
@@ -28,15 +30,18 @@ typedef struct {
     _Alignas(LINE) Rounded for_sketches;
     Rounded for_outlines;
     float bar;
-    float highest_bar; /* outlines are held to this one, which never falls */
-    int32_t sum;
-    uint32_t span;
+    float highest_bar;  /* outlines are held to this one, which never falls */
+    float rough_origin; /* `origin` as a float */
+    uint16_t span;
+    uint16_t
+        waiting; /* how many of its entries have passed the shared scan, and are not read yet */
     const int8_t *for_rows; /* the levels for sketches, as read_sketches takes them */
     uint32_t count, due, capacity, depth, chosen; /* the list is pruned when it has `due` entries */
+    int32_t sum;                                  /* of the levels */
     bool has_scored;
     Candidate *candidates;
-    uint32_t *places; /* a hash table of the candidates, if an item can be met twice; else NULL */
-    float *working;   /* shortlist_working_bytes(capacity), shared with other lists */
+    uint32_t *places; /* a hash table of the candidates while an item can be met twice; else NULL */
+    float *working;   /* rerank_working_bytes(capacity), shared with other lists */
     double origin;
     Top top;
 } Shortlist;
@@ -46,7 +51,6 @@ typedef struct {
     uint32_t slot, rank;
     float base; /* the query's score for the centroid */
     uint16_t query;
-    bool first;
     bool rough; /* it scans outlines, and not sketches */
 } Visit;
 
@@ -57,9 +61,6 @@ typedef struct {
 #define OUTLINE_FACTOR 3.7f
 
 INLINE size_t shortlist_capacity(size_t depth) { return 6 * depth + 160; }
-INLINE size_t shortlist_working_bytes(size_t capacity) {
-    return 2 * (capacity + BLOCK) * sizeof(double);
-}
 INLINE size_t shortlist_places(size_t capacity) {
     return (size_t)2 << (63 - __builtin_clzll(capacity + capacity / 4));
 }
@@ -71,18 +72,54 @@ void shortlist_start(Shortlist *list);
 void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *blocks,
                        const Visit *visit, float base_error, size_t first_row, size_t items,
                        const uint64_t *live);
-/* False if the item is excluded, or is listed already. It then keeps the earlier of its ranks. */
-bool shortlist_offer(Shortlist *list, float estimate, float reach, uint32_t row, uint32_t segment,
-                     uint32_t rank);
-/* Fills a copy of the list, which has been given memory of its own. */
-void shortlist_fork(Shortlist *copy, const Shortlist *list);
-/* Takes what a fork has found. Its exact scores are not kept. */
-void shortlist_merge(Shortlist *list, const Candidate *candidates, size_t count);
+/* Fills the table, and keeps it up to date until it is given NULL. */
+void shortlist_use_places(Shortlist *list, uint32_t *places);
+/* Raises the bar, and drops what no longer reaches it. */
+void shortlist_prune(Shortlist *list);
+/* Keeps only the candidates from `from` on that reach the bar. */
+void shortlist_keep(Shortlist *list, size_t from, float bar);
+/* The lower end that `wanted` items reach, and at most `spare` more. */
+float shortlist_lower(const Shortlist *list, size_t wanted, size_t spare);
 /* The estimate that `wanted` items reach. The list must have so many. */
 float shortlist_nth(const Shortlist *list, size_t wanted);
 /* The estimate that just `depth` items reach, or minus infinity if it has fewer. */
 float shortlist_last(Shortlist *list);
-/* Reranks and emits. Rows are requested some queries ahead of their use. */
-void shortlists_finish(Shortlist *lists, size_t count, bool cold, void *working);
+void shortlist_fetch(const Shortlist *list, size_t from, size_t to, bool cold);
+/* Its exact score, which goes to the top if it is new. */
+double shortlist_score(Shortlist *list, Candidate *c);
+/* An exact score as a sketch score, rounded down so that an equal item is not lost. */
+float on_sketch_scale(const Shortlist *list, double score);
+
+/* The entry that holds this item's place in the list plus one, or the empty one where it would. */
+INLINE uint32_t *place_of(const Shortlist *list, uint32_t row, uint32_t segment) {
+    size_t size = shortlist_places(list->capacity);
+    size_t at = (size_t)(uint32_t)((row ^ segment << 24) * 2654435769u) * size >> 32;
+    for (;; at = (at + 1) & (size - 1)) {
+        uint32_t place = list->places[at];
+        if (!place || (list->candidates[place - 1].row == row &&
+                       list->candidates[place - 1].segment == segment))
+            return list->places + at;
+    }
+}
+
+/* False if the item is excluded, or is listed already. It then keeps the earlier of its ranks. */
+INLINE bool shortlist_offer(Shortlist *list, float upper, float lower, uint32_t row,
+                            uint32_t segment, uint32_t rank) {
+    /* A damaged sketch can give values that are not finite. */
+    if (!(fabsf(upper) + fabsf(lower) <= FLT_MAX)) return false;
+    if (list->top.excluded_count && top_excludes(&list->top, segment, row)) return false;
+    if (list->places) {
+        uint32_t *place = place_of(list, row, segment);
+        if (*place) {
+            Candidate *known = list->candidates + *place - 1;
+            known->rank = rank < known->rank ? rank : known->rank;
+            return false;
+        }
+        *place = list->count + 1;
+    }
+    list->candidates[list->count++] = (Candidate){upper, lower, row, segment, rank, false};
+    if (list->count >= list->due) shortlist_prune(list);
+    return true;
+}
 
 #endif

@@ -3,6 +3,8 @@
 
 /* How much further than its budget a stream is listed. A scout starts lower than a lone query. */
 enum { SCOUT_AHEAD = 6, LONE_AHEAD = 2, SPARE_STEPS = 4 };
+/* A shared scan pays once a bucket is visited by so many queries. */
+static const double FEWEST_SHARERS = 1.5;
 
 static double centre_score(const View *view, const Segment *segment, const Top *top) {
     double score = view->kernel->dot(top->query, segment->centre, FLOATS_32, view->dim);
@@ -20,7 +22,7 @@ static void estimate_buckets(const Piece *piece, const uint16_t *chosen, size_t 
             double centre = centre_score(view, segment, &list->top);
             /* Scores count from the first centre, so that far from the origin floats still resolve
              * them. */
-            if (segment == view->segments) list->origin = centre;
+            if (segment == view->segments) list->rough_origin = (float)(list->origin = centre);
             queries[q] = (RouteQuery){list->for_sketches.levels, list->sum, list->for_sketches.step,
                                       (float)(centre - list->origin),
                                       estimates + q * view->slot_count + segment->first_slot};
@@ -31,9 +33,14 @@ static void estimate_buckets(const Piece *piece, const uint16_t *chosen, size_t 
     }
 }
 
+INLINE size_t fewest_buckets(const Piece *piece) {
+    return judges_alone(piece) ? FEWEST_BUCKETS : 1;
+}
+
 static bool runs_short(const Piece *piece, size_t query, size_t group) {
     size_t at = query * piece->search->budget_count + group;
-    return piece->streams[at].listed_items < piece->budgets[at] &&
+    return (piece->streams[at].listed_items < piece->budgets[at] ||
+            piece->streams[at].listed < fewest_buckets(piece)) &&
            piece->streams[at].listed < group_of(piece->search, group).live_buckets;
 }
 
@@ -54,11 +61,12 @@ static bool relist(Piece *piece, size_t query, size_t group, const float *estima
     size_t wanted = size ? (size_t)fmin((double)budget / size, (double)buckets.slots)
                          : typical_visits(buckets, budget);
     bool judged = search->recall && !piece->pool->settled;
-    if (!judged)
+    /* One query by itself keeps its estimates, so a longer list costs it little. */
+    if (!judged || piece->count == 1)
         wanted += wanted / 4;
     else
         wanted *= judges_alone(piece) || stream->listed ? LONE_AHEAD : SCOUT_AHEAD;
-    wanted += SPARE_STEPS;
+    wanted = (wanted > fewest_buckets(piece) ? wanted : fewest_buckets(piece)) + SPARE_STEPS;
     list_buckets(search->view, buckets, estimates, budget, wanted, judged, working, stream,
                  piece->steps + piece->step_count);
     if (piece->peaks)
@@ -111,57 +119,76 @@ static bool relist_pending(Piece *piece) {
     return !count || relist_tile(piece, chosen, count);
 }
 
-static Visit *take_steps(const Piece *piece, size_t query, size_t group, Visit *visit) {
+/* How far a stream is swept. It goes by the pool, which does not depend on the threads. */
+static int64_t swept_items(const Piece *piece, const Stream *stream, size_t group) {
+    const Pool *pool = piece->pool;
+    size_t peers = !pool->shares_evidence ? pool->count
+                   : pool->settled        ? pool->count - pool->scouts
+                                          : pool->scouts;
+    double items = (double)group_of(piece->search, group).live_items;
+    double wanted =
+        fmin((double)piece->budgets[stream - piece->streams], items) - (double)stream->probed;
+    return (double)peers * wanted < FEWEST_SHARERS * items ? INT64_MAX : piece->search->head;
+}
+
+/* Takes the stream's steps up to its budget, or only those to be swept. */
+static Visit *take_steps(const Piece *piece, size_t query, size_t group, bool swept, Visit *visit) {
+    Stream *stream = stream_at(piece, query, group);
+    const int64_t most = swept ? swept_items(piece, stream, group) : INT64_MAX;
+    const bool outlines =
+        piece->search->view->has_outlines && (swept || piece->search->shares_outlines);
     const View *view = piece->search->view;
     const uint32_t *items = view->slot_items;
-    Stream *stream = stream_at(piece, query, group);
     const Step *steps = piece->steps + stream->first;
-    int64_t probed = stream->probed, budget = piece->budgets[stream - piece->streams];
-    uint32_t rank = stream->taken;
-    for (; probed < budget && rank < stream->listed; probed += items[steps[rank++].slot]) {
+    const bool mixed = view->has_plain && view->has_outlines;
+    const int64_t budget = piece->budgets[stream - piece->streams];
+    const size_t fewest = fewest_buckets(piece);
+    int64_t probed = stream->probed;
+    uint32_t rank = stream->taken, listed = stream->listed;
+    for (; (probed < budget || rank < fewest) && probed < most && rank < listed;
+         probed += items[steps[rank++].slot]) {
         Step step = steps[rank];
-        bool rough = view->has_outlines && probed >= piece->search->head &&
-                     view->segments[view->slot_segments[step.slot / BLOCK]].guests;
-        *visit++ = (Visit){step.slot, rank, step.base, (uint16_t)query, !rank && !group, rough};
+        bool rough = outlines && (!mixed || is_outlined(view->contents + step.slot));
+        if (swept) __builtin_prefetch(view->contents + step.slot);
+        *visit++ = (Visit){step.slot, rank, step.base, (uint16_t)query, rough};
     }
+    for (size_t i = stream->taken; piece->peaks && i < rank; i++)
+        piece->peaks[stream->first + i] = -INFINITY;
     stream->probed = probed;
     stream->taken = rank;
     return visit;
 }
 
-/* First every query's best bucket, to set a high bar, then the other scans of sketches, and last
-   those of outlines. Each part is in file order. */
-INLINE size_t sort_key(const Visit *visit, size_t slots) {
-    return visit->slot + (size_t)(!visit->first + visit->rough) * slots;
-}
-
 static const Visit *sort_visits(Piece *piece, const Visit *visits, size_t count) {
-    const View *view = piece->search->view;
-    size_t slots = view->slot_count, keys = (2 + view->has_outlines) * slots;
+    size_t keys = piece->search->view->slot_count;
     const Visit *end = visits + count;
     Visit *sorted = reserve(piece->job, piece->scratch, SORTED, count * sizeof(Visit));
     uint32_t *starts = reserve(piece->job, piece->scratch, STARTS, (keys + 1) * sizeof(uint32_t));
     if (piece->job->status) return NULL;
     memset(starts, 0, (keys + 1) * sizeof(uint32_t));
-    for (const Visit *visit = visits; visit < end; visit++) starts[sort_key(visit, slots) + 1]++;
+    for (const Visit *visit = visits; visit < end; visit++) starts[visit->slot + 1]++;
     for (size_t i = 0; i < keys; i++) starts[i + 1] += starts[i];
-    for (const Visit *visit = visits; visit < end; visit++)
-        sorted[starts[sort_key(visit, slots)]++] = *visit;
+    for (const Visit *visit = visits; visit < end; visit++) sorted[starts[visit->slot]++] = *visit;
     return sorted;
 }
 
-const Visit *plan_round(Piece *piece, size_t *count) {
-    if (!relist_pending(piece)) return NULL;
-    size_t groups = piece->search->budget_count, most = 0;
-    for (size_t i = 0; i < piece->count * groups; i++)
-        most += piece->streams[i].listed - piece->streams[i].taken;
-    Visit *visits = reserve(piece->job, piece->scratch, VISITS, most * sizeof(Visit)),
-          *end = visits;
-    if (!visits) return NULL;
+static Visit *take_pending(const Piece *piece, bool swept, Visit *visit) {
     for (size_t i = 0; i < piece->pending_count; i++)
-        for (size_t group = 0; group < groups; group++)
-            end = take_steps(piece, piece->pending[i], group, end);
-    *count = (size_t)(end - visits);
-    /* The pool decides, so that a query meets its buckets in one order on any number of threads. */
-    return piece->pool->count < QUERY_TILE ? visits : sort_visits(piece, visits, *count);
+        for (size_t group = 0; group < piece->search->budget_count; group++)
+            visit = take_steps(piece, piece->pending[i], group, swept, visit);
+    return visit;
+}
+
+Round plan_round(Piece *piece) {
+    const Search *search = piece->search;
+    if (!relist_pending(piece)) return (Round){0};
+    size_t most = 0;
+    for (size_t i = 0; i < piece->count * search->budget_count; i++)
+        most += piece->streams[i].listed - piece->streams[i].taken;
+    Visit *swept = reserve(piece->job, piece->scratch, VISITS, most * sizeof(Visit));
+    if (!swept) return (Round){0};
+    Visit *shared = take_pending(piece, true, swept);
+    size_t count = (size_t)(take_pending(piece, false, shared) - shared);
+    const Visit *sorted = count ? sort_visits(piece, shared, count) : NULL;
+    return (Round){swept, sorted, (size_t)(shared - swept), sorted ? count : 0};
 }

@@ -11,6 +11,7 @@
 
 #include "advice.h"
 #include "piece.h"
+#include "rerank.h"
 #include "rounding.h"
 
 enum { MOST_QUERIES = 1024, BALANCED_QUERIES = 256, CACHED_BYTES = 8 << 20 };
@@ -29,13 +30,11 @@ static bool start_piece(Piece *piece) {
            capacity = shortlist_capacity(depth);
     Hit *heaps = reserve(job, scratch, HEAPS, count * k * sizeof(Hit));
     Candidate *candidates = reserve(job, scratch, CANDIDATES, count * capacity * sizeof(Candidate));
-    size_t level_bytes = rounded_bytes(search->view),
-           place_count = search->view->has_guests ? shortlist_places(capacity) : 0;
+    size_t level_bytes = piece->level_bytes = rounded_bytes(search->view);
     int8_t *levels = reserve(job, scratch, LEVELS, count * level_bytes);
-    uint32_t *places = reserve(job, scratch, PLACES, count * place_count * sizeof(uint32_t));
-    float *working = reserve(job, scratch, WORKING,
-                             2 * width * sizeof(float) + shortlist_working_bytes(capacity) +
-                                 top_working_bytes(k));
+    piece->levels = levels, piece->waiting_room = waiting_room(depth);
+    float *working =
+        reserve(job, scratch, WORKING, 2 * width * sizeof(float) + rerank_working_bytes(capacity));
     piece->lists = reserve(job, scratch, LISTS, count * sizeof(Shortlist));
     piece->streams = reserve(job, scratch, STREAMS, count * groups * sizeof(Stream));
     piece->budgets = reserve(job, scratch, BUDGETS, count * groups * sizeof(int64_t));
@@ -47,7 +46,6 @@ static bool start_piece(Piece *piece) {
         Shortlist *list = piece->lists + q;
         if (!top_start(&list->top, job, search, piece->first + q, heaps + q * k)) return false;
         list->candidates = candidates + q * capacity;
-        list->places = place_count ? places + q * place_count : NULL;
         list->working = working;
         list->capacity = (uint32_t)capacity, list->depth = (uint32_t)depth;
         shortlist_start(list);
@@ -61,40 +59,40 @@ static bool start_piece(Piece *piece) {
 
 /* In quarters of a bucket: how much of the one at `rank` lies beyond `quarters` / 4 of those taken.
  */
-INLINE int64_t part_beyond(uint32_t rank, uint32_t taken, int quarters) {
-    int64_t part = 4 * ((int64_t)rank + 1) - (int64_t)quarters * taken;
-    return part < 0 ? 0 : part > 4 ? 4 : part;
+INLINE int32_t part_beyond(int32_t rank, int32_t taken, int quarters) {
+    int32_t part = 4 * (rank + 1) - quarters * taken;
+    part = part < 0 ? 0 : part;
+    return part > 4 ? 4 : part;
 }
 
-static float best_unread(const Piece *piece, const Stream *stream) {
-    float best = stream->listed ? stream->best_unlisted : -INFINITY;
-    for (size_t rank = stream->taken; rank < stream->listed; rank++) {
-        float base = piece->steps[stream->first + rank].base;
-        best = base > best ? base : best;
-    }
-    return best;
+static bool has_unread_above(const Piece *piece, const Stream *stream, float score) {
+    int32_t above = stream->listed && stream->best_unlisted > score;
+    for (size_t rank = stream->taken; rank < stream->listed; rank++)
+        above += piece->steps[stream->first + rank].base > score;
+    return above;
 }
 
 /* Adds where the query's best items lay to the tallies. */
 static void tally_query(const Piece *piece, size_t query, float last, Tally *tallies) {
     const Shortlist *list = piece->lists + query;
-    const Candidate *end = list->candidates + list->count;
     size_t groups = piece->search->budget_count;
+    int32_t *ranks = (int32_t *)list->working;
     for (size_t group = 0; group < groups; group++) {
         const Stream *stream = stream_at(piece, query, group);
-        int64_t hits = 0, late = 0, beyond_quarter = 0;
-        for (const Candidate *c = list->candidates; c < end; c++) {
-            int64_t weight = (middle_of(c) >= last) & (groups == 1 || c->segment == group);
-            hits += weight;
-            late += weight * part_beyond(c->rank, stream->taken, 2);
-            beyond_quarter += weight * part_beyond(c->rank, stream->taken, 1);
+        int32_t hits = 0, late = 0, beyond_quarter = 0, taken = (int32_t)stream->taken;
+        for (const Candidate *c = list->candidates; c < list->candidates + list->count; c++) {
+            ranks[hits] = (int32_t)c->rank;
+            hits += (middle_of(c) >= last) & ((groups == 1) | (c->segment == group));
         }
+        for (int32_t i = 0; i < hits; i++)
+            late += part_beyond(ranks[i], taken, 2),
+                beyond_quarter += part_beyond(ranks[i], taken, 1);
         Tally *tally = tallies + group;
         tally->hits += (double)hits;
         tally->late += (double)late / 4;
         tally->late_squares += (double)late * (double)late / 16;
         tally->beyond_quarter += (double)beyond_quarter / 4;
-        tally->lacking += best_unread(piece, stream) > last + 8 * FLT_EPSILON * fabsf(last);
+        tally->lacking += has_unread_above(piece, stream, last + 8 * FLT_EPSILON * fabsf(last));
         tally->buckets += stream->taken;
         tally->probed += (double)stream->probed;
     }
@@ -168,21 +166,33 @@ static void finish_piece(Piece *piece) {
     for (size_t query = 0; query < piece->count; query++)
         for (size_t group = 0; group < piece->search->budget_count; group++)
             piece->lists[query].top.probed += (size_t)stream_at(piece, query, group)->probed;
-    shortlists_finish(piece->lists, piece->count, piece->cold, piece->lists->working);
+    rerank_and_emit(piece->lists, piece->count, piece->cold);
     piece->finished = true;
+}
+
+static void run_round(Piece *piece) {
+    const View *view = piece->search->view;
+    Round round = plan_round(piece);
+    const Visit *first = round.swept, *end = first + round.swept_count;
+    Advised advised = {first, 0};
+    for (const Visit *next; first < end; first = next) {
+        for (next = first; next < end && next->query == first->query;) next++;
+        if (piece->cold && advised.next < next) advised = advise_visits(view, advised.next, end, 0);
+        sweep_visits(piece, first, next);
+        if (first->query % 16 == 15 && job_stopped(piece->job)) return;
+    }
+    if (round.shared_count && !piece->job->status)
+        scan_visits(piece, round.shared, round.shared_count);
 }
 
 /* Runs until the piece has to wait for its pool's judgement, or is finished. */
 static void advance_piece(Job *job, Scratch *unused, size_t index) {
     Piece *piece = (Piece *)job->context + index;
     if (piece->finished || (!piece->scratch && !start_piece(piece))) return;
-    Watch watch = watch_start(piece->search->view->warm_queries);
+    Watch watch = watch_start(piece->search->view->warm_queries, piece->count);
     piece->cold = watch.cold;
     while (piece->pending_count && !job->status) {
-        size_t count;
-        const Visit *visits = plan_round(piece, &count);
-        if (visits)
-            (piece->search->query_count == 1 ? scan_in_parts : scan_visits)(piece, visits, count);
+        run_round(piece);
         if (!job->status) keep_pending(piece);
     }
     if (job->status) return;
@@ -258,8 +268,8 @@ static void run_wave(Job *job, Piece *pieces, size_t count, size_t threads) {
 static size_t pool_size(const Search *search) {
     size_t query_bytes = shortlist_capacity(search->k) * sizeof(Candidate) +
                          search->k * sizeof(Hit) + rounded_bytes(search->view);
-    if (search->view->has_guests)
-        query_bytes += shortlist_places(shortlist_capacity(search->k)) * sizeof(uint32_t);
+    if (search->view->has_guests || search->shares_outlines)
+        query_bytes += waiting_room(search->k) * sizeof(Passed);
     for (size_t group = 0; group < search->budget_count; group++)
         query_bytes +=
             sizeof(Stream) +

@@ -1,10 +1,11 @@
 /* Sorts and selects with few branches: mispredicted ones make qsort ten times slower. */
 #include "sorting.h"
 
+#include <float.h>
 #include <math.h>
 #include <stdlib.h>
 
-enum { FEW = 48, MOST_COUNTED = 128, DIGITS = 128 };
+enum { FEW = 48, MOST_COUNTED = 255, DIGITS = 128 };
 
 static size_t pad(float *values, size_t count) {
     for (; count % BLOCK; count++) values[count] = -INFINITY;
@@ -15,6 +16,23 @@ float nth_highest(const Kernel *kernel, float *values, size_t count, size_t want
     size_t padded = pad(values, count);
     return count <= FEW ? kernel->nth_of_few(values, count, wanted)
                         : kernel->cut_at(values, padded, wanted, spare);
+}
+
+/* Folding the values into a short list of maxima gives a bar that so many of them reach. */
+size_t find_best(const Kernel *kernel, const float *values, size_t count, size_t wanted,
+                 uint32_t *found) {
+    size_t folded = blocks_for(2 * wanted) * BLOCK;
+    float bar = -FLT_MAX;
+    if (2 * folded <= count) {
+        kernel->fold_maxima(values, count, (float *)found, folded);
+        bar = kernel->cut_at((float *)found, folded, wanted, wanted / 8 + 1);
+    } else if (wanted < count) {
+        bar = kernel->cut_at(values, count, wanted, wanted / 8 + 1);
+    }
+    size_t total = kernel->find_at_least(values, count, bar > -FLT_MAX ? bar : -FLT_MAX, found);
+    /* Too few maxima were in use, so they may hide values. */
+    if (total >= wanted || !(bar > -FLT_MAX)) return total;
+    return kernel->find_at_least(values, count, -FLT_MAX, found);
 }
 
 double nth_highest_double(double *values, size_t count, size_t wanted) {
@@ -63,7 +81,7 @@ static void order_by_comparing(const float *values, size_t count, uint32_t *orde
    mends the rest. False if that is too much. */
 static bool order_by_digits(const Kernel *kernel, float *values, size_t count, uint32_t *order,
                             uint32_t *spare) {
-    float high = values[kernel->argmax(values, pad(values, count))];
+    float high = kernel->highest(values, pad(values, count));
     float low = kernel->cut_at(values, blocks_for(count) * BLOCK, SIZE_MAX, 0),
           scale = (DIGITS * DIGITS - 1) / (high - low);
     if (!(scale > 0 && scale < INFINITY)) return false;
@@ -90,7 +108,7 @@ static bool order_by_digits(const Kernel *kernel, float *values, size_t count, u
 
 void order_descending(const Kernel *kernel, float *values, size_t count, uint32_t *order,
                       uint32_t *spare) {
-    if (count <= MOST_COUNTED)
+    if (count <= kernel->most_counted)
         order_by_counting(kernel, values, count, order, spare);
     else if (!order_by_digits(kernel, values, count, order, spare))
         order_by_comparing(values, count, order, spare);

@@ -11,7 +11,12 @@ void order_descending(const Kernel *kernel, float *values, size_t count, uint32_
 /* The `wanted`-th highest of `values`, which has room to be padded to whole blocks. It may be
    lower, by up to `spare` places, if that is quicker. */
 float nth_highest(const Kernel *kernel, float *values, size_t count, size_t wanted, size_t spare);
-/* The same for doubles, which it reorders. None may be NaN. */
+/* Lists the places of at least the `wanted` highest values, in order of place, and returns how
+   many. Minus infinity is never listed. `count` is whole blocks, and `found` has room for as many.
+ */
+size_t find_best(const Kernel *kernel, const float *values, size_t count, size_t wanted,
+                 uint32_t *found);
+/* The `wanted`-th highest of doubles, which it reorders. None may be NaN. */
 double nth_highest_double(double *values, size_t count, size_t wanted);
 
 #endif

@@ -5,6 +5,8 @@
 #include "advice.h"
 #include "sorting.h"
 
+enum { NEAR_BOTTOM = 32 };
+
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap) {
     const View *view = search->view;
     const float *query = search->queries + index * view->dim;
@@ -47,7 +49,14 @@ void top_insert(Top *top, Hit hit) {
         for (size_t at = k / 2; at--;) sift_down(heap, k, at, heap[at]);
     } else {
         if (worse(hit, heap[0])) return;
-        sift_down(heap, k, 0, hit);
+        /* A late hit mostly lands near the bottom. */
+        top->sorted = top->sorted && (k <= NEAR_BOTTOM || worse(hit, heap[NEAR_BOTTOM]));
+        size_t at = 0;
+        for (; top->sorted && at + 1 < k && worse(heap[at + 1], hit); at++) heap[at] = heap[at + 1];
+        if (top->sorted)
+            heap[at] = hit;
+        else
+            sift_down(heap, k, 0, hit);
     }
     top->floor = heap[0].score;
 }
@@ -58,7 +67,7 @@ bool top_holds(const Top *top, Hit hit) {
     return false;
 }
 
-static int64_t label_of(const Top *top, size_t segment, size_t row) {
+INLINE int64_t label_of(const Top *top, size_t segment, size_t row) {
     const Segment *source = top->search->view->segments + segment;
     uint32_t ordinal = source->ordinals[row];
     if (ordinal >= source->count) return job_fail(top->job, BAD_ORDINAL, segment);
@@ -78,9 +87,9 @@ double top_consider(Top *top, size_t segment, size_t row) {
     return score;
 }
 
-void top_fetch_labels(const Top *top, bool cold) {
+void top_advise_labels(const Top *top) {
     for (const Hit *hit = top->heap; hit < top->heap + top->count; hit++)
-        fetch_ahead(top->search->view->segments[hit->segment].ordinals + hit->row, 4, cold);
+        advise(top->search->view->segments[hit->segment].ordinals + hit->row, 4);
 }
 
 INLINE bool precedes(const Hit *a, const Hit *b) {
@@ -89,33 +98,59 @@ INLINE bool precedes(const Hit *a, const Hit *b) {
 
 static int output_order(const void *a, const void *b) { return precedes(b, a) - precedes(a, b); }
 
-/* Sorts by the scores as floats, and then the few runs that floats can't tell apart. */
-static const Hit *sorted_hits(const Top *top, void *working) {
-    size_t count = top->count, room = count + BLOCK;
+static int heap_order(const void *a, const void *b) {
+    return worse(*(const Hit *)a, *(const Hit *)b) - worse(*(const Hit *)b, *(const Hit *)a);
+}
+
+/* The best first. It sorts by the scores as floats, and then the few runs that floats can't tell
+   apart. */
+static const Hit *sorted_hits(const Top *top, const Hit *hits, size_t count,
+                              int (*compare)(const void *, const void *), void *working) {
+    size_t room = count + BLOCK, ties = 0;
     Hit *sorted = working;
     float *rounded = (float *)(sorted + room);
     uint32_t *order = (uint32_t *)(rounded + room);
     double shrink = top->norm ? 1 / top->norm : 0;
-    for (size_t i = 0; i < count; i++) rounded[i] = (float)(top->heap[i].score * shrink);
+    for (size_t i = 0; i < count; i++) rounded[i] = (float)(hits[i].score * shrink);
     order_descending(top->search->view->kernel, rounded, count, order, order + room);
-    for (size_t start = 0, end; start < count; start = end) {
-        for (end = start; end < count && rounded[order[end]] == rounded[order[start]]; end++)
-            sorted[end] = top->heap[order[end]];
-        if (end - start > 1) qsort(sorted + start, end - start, sizeof *sorted, output_order);
+    for (size_t i = 0; i < count; i++) sorted[i] = hits[order[i]];
+    for (size_t i = 1; i < count; i++) ties += sorted[i].score >= sorted[i - 1].score;
+    for (size_t start = 0, end; ties && start < count; start = end) {
+        for (end = start; end < count && rounded[order[end]] == rounded[order[start]];) end++;
+        if (end - start > 1) qsort(sorted + start, end - start, sizeof *sorted, compare);
     }
     return sorted;
 }
 
+void top_insert_all(Top *top, Hit *hits, size_t count, void *working) {
+    size_t k = top->search->k, kept = 0;
+    for (size_t i = 0; i < count; i++) hits[kept] = hits[i], kept += hits[i].score >= top->floor;
+    if (top->count || kept < k) {
+        for (size_t i = 0; i < kept; i++) top_insert(top, hits[i]);
+        return;
+    }
+    const Hit *sorted = sorted_hits(top, hits, kept, heap_order, working);
+    for (size_t i = 0; i < k; i++) top->heap[k - 1 - i] = sorted[i];
+    top->count = k, top->floor = top->heap[0].score, top->sorted = true;
+}
+
 void top_emit(Top *top, void *working) {
     const Search *search = top->search;
-    size_t k = search->k;
-    for (Hit *hit = top->heap; hit < top->heap + top->count; hit++)
-        hit->label = label_of(top, hit->segment, hit->row);
-    const Hit *sorted = sorted_hits(top, working);
-    for (size_t i = 0; i < k; i++) {
-        search->labels[top->index * k + i] = i < top->count ? sorted[i].label : -1;
-        search->scores[top->index * k + i] = i < top->count ? sorted[i].score : -INFINITY;
+    size_t k = search->k, count = top->count, misplaced = !top->sorted;
+    int64_t *labels = search->labels + top->index * k;
+    double *scores = search->scores + top->index * k;
+    Hit *heap = top->heap;
+    for (size_t i = 0; i < count; i++) {
+        heap[i].label = labels[count - 1 - i] = label_of(top, heap[i].segment, heap[i].row);
+        scores[count - 1 - i] = heap[i].score;
     }
+    /* Ties go by label here. */
+    for (size_t i = 1; i < count; i++) misplaced += scores[i] == scores[i - 1];
+    if (misplaced) {
+        const Hit *sorted = sorted_hits(top, heap, count, output_order, working);
+        for (size_t i = 0; i < count; i++) labels[i] = sorted[i].label, scores[i] = sorted[i].score;
+    }
+    for (size_t i = count; i < k; i++) labels[i] = -1, scores[i] = -INFINITY;
     int64_t *stats = search->stats + top->index * STATS;
     stats[STAT_COUNT] = (int64_t)top->count;
     stats[STAT_PROBED] = (int64_t)top->probed;

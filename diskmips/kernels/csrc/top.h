@@ -24,6 +24,7 @@ typedef struct {
     Hit *heap; /* worst first, once it is full */
     size_t index, count, probed, reranked;
     double floor; /* nothing below it can enter */
+    bool sorted;  /* the heap is full, and in order throughout */
     bool unsettled;
     const int64_t *excluded;
     size_t excluded_count;
@@ -32,11 +33,13 @@ typedef struct {
 /* False, and the job has failed, if the query is not finite. */
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap);
 void top_insert(Top *top, Hit hit);
+/* Quicker than one by one. It reorders the hits. `working` holds top_working_bytes(count). */
+void top_insert_all(Top *top, Hit *hits, size_t count, void *working);
 bool top_holds(const Top *top, Hit hit);
 /* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is
  * excluded. */
 double top_consider(Top *top, size_t segment, size_t row);
-void top_fetch_labels(const Top *top, bool cold);
+void top_advise_labels(const Top *top);
 /* `working` holds top_working_bytes(k). */
 void top_emit(Top *top, void *working);
 bool top_excludes(const Top *top, size_t segment, size_t row);

@@ -2,20 +2,29 @@
 
 typedef float Quad __attribute__((vector_size(16), aligned(1), may_alias));
 
-/* Scalar up to stride 4, so that no lane shuffle ties the code to one instruction set. */
+/* The steps of a Hadamard transform that stay within a vector. */
+TARGET INLINE Floats hadamard_of_lanes(Floats x) {
+    UNROLL
+    for (int stride = 1; stride < LANES; stride *= 2) {
+        Floats swapped;
+        UNROLL
+        for (int lane = 0; lane < LANES; lane++) swapped[lane] = x[lane ^ stride];
+        x = swapped + x * pick((lane_numbers() & stride) != 0, splat(-1), splat(1));
+    }
+    return x;
+}
+
 TARGET INLINE void hadamard(float *v, size_t size) {
     float unit = 1.0f / sqrtf((float)size);
-    for (float *x = v; x < v + size; x += 4) {
-        float a = x[0] + x[1], b = x[0] - x[1], c = x[2] + x[3], d = x[2] - x[3];
-        *(Quad *)x = ((Quad){a, b, a, b} + (Quad){c, d, -c, -d}) * unit;
+    if (size < LANES) {
+        Floats x = {0};
+        memcpy(&x, v, size * sizeof(float));
+        x = hadamard_of_lanes(x) * unit;
+        memcpy(v, &x, size * sizeof(float));
+        return;
     }
-    size_t stride = 4;
-    for (; stride < size && stride < LANES; stride *= 2)
-        for (size_t start = 0; start < size; start += 2 * stride)
-            for (float *x = v + start; x < v + start + stride; x += 4) {
-                Quad a = *(Quad *)x, b = *(Quad *)(x + stride);
-                *(Quad *)x = a + b, *(Quad *)(x + stride) = a - b;
-            }
+    for (float *x = v; x < v + size; x += LANES) FLOATS(x) = hadamard_of_lanes(FLOATS(x)) * unit;
+    size_t stride = LANES;
     for (; stride < size; stride *= 2)
         for (size_t start = 0; start < size; start += 2 * stride)
             for (float *x = v + start; x < v + start + stride; x += LANES) {
@@ -24,16 +33,19 @@ TARGET INLINE void hadamard(float *v, size_t size) {
             }
 }
 
+TARGET INLINE void mix_halves(float *restrict left, float *restrict right, size_t half) {
+    for (size_t i = 0; i < half; i++) {
+        float a = left[i], b = right[i];
+        left[i] = (a + b) * 0.70710678f, right[i] = (a - b) * 0.70710678f;
+    }
+}
+
 /* A Hadamard transform needs a power of two, so rounds take turns on the two ends of the vector,
    and its halves are mixed before the last. Mixing them twice would partly undo itself. */
 TARGET static void rotate(float *restrict v, const float *restrict signs, size_t width) {
     size_t size = (size_t)1 << (63 - __builtin_clzll(width)), half = width / 2;
     for (int round = 0; round < ROTATION_ROUNDS; round++, signs += width) {
-        for (size_t i = 0; round == ROTATION_ROUNDS - 1 && i < half; i += 4) {
-            Quad a = *(Quad *)(v + i), b = *(Quad *)(v + half + i);
-            *(Quad *)(v + i) = (a + b) * 0.70710678f,
-                          *(Quad *)(v + half + i) = (a - b) * 0.70710678f;
-        }
+        if (round == ROTATION_ROUNDS - 1) mix_halves(v, v + half, half);
         for (size_t i = 0; i < width; i++) v[i] *= signs[i];
         hadamard(round % 2 ? v + width - size : v, size);
     }

@@ -11,7 +11,7 @@ import numpy as np
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import Plan
 
-_FEWEST_POOLED, _FEWEST_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 8, 8, 12
+_FEWEST_POOLED, FEWEST_BUCKETS, _NEAR_MISSES, _SIGNATURE_BITS = 32, 8, 8, 12
 _TELLING_BUCKETS, _ITEMS_WORTH_A_ROUND, _FLAT_SLOPE = 24, 20_000, 1.5
 _POOL_MISSES, _PLANNED_SHARE = 2, 0.92
 _SLOPE_SHARE, _SLOPE_POWER, _LEAST_SLOPE = 0.92, 0.7, 0.7
@@ -68,7 +68,7 @@ def scouts(recall: float, k: int, count: int) -> Array:
 
 
 def filtered_start(bucket_items: int) -> int:
-    return _FEWEST_BUCKETS * bucket_items
+    return FEWEST_BUCKETS * bucket_items
 
 
 def lone_start(budget: int, bucket_items: int, slope: float) -> int:
@@ -119,8 +119,8 @@ def estimate_pool(
     probed = tally.probed / queries
     if read >= 1:
         return Estimate(0, 0.5, probed)
-    if tally.buckets < _FEWEST_BUCKETS * queries:
-        return Estimate(_BLIND, tally.buckets / queries / _FEWEST_BUCKETS, probed)
+    if tally.buckets < FEWEST_BUCKETS * queries:
+        return Estimate(_BLIND, tally.buckets / queries / FEWEST_BUCKETS, probed)
     if tally.beyond_quarter:
         half, quarter = (_quantile((1 + recall) / 2 * (1 - x / tally.hits)) for x in tally[1:3])
         slope = min(slope, (half - quarter) / (_quantile(read / 2) - _quantile(read / 4)))
@@ -152,7 +152,7 @@ def estimate_alone(
     start, slope = int(plan.budgets[group]), float(plan.slopes[group])
     if read >= 1:
         return Estimate(0, 0.5, tally.probed)
-    if len(peaks) < _FEWEST_BUCKETS:
+    if len(peaks) < FEWEST_BUCKETS:
         return estimate_blind(tally.probed)
     as_witnesses, as_hits = (_expected_to_reach(peaks[len(peaks) // 2 :], x) for x in marks[:2])
     clumps = _CLUMP_SHARE * min(as_hits, 1) / max(marks.holders, 1)

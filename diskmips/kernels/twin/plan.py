@@ -26,6 +26,8 @@ from diskmips.kernels.twin.transform import quantize, rotate, unpack_sketch_rows
 
 # Rounding four levels can add 2 to their sum, which has to stay within 31.
 _COARSE_LIMIT = 29
+# The share of an outline's variance that its lean can explain. Rounding causes the rest.
+_LEAN_SHARE = 0.96
 
 
 class Order(NamedTuple):
@@ -60,8 +62,6 @@ class Outlines(NamedTuple):
     errors: Array
     unusual_errors: Array
     base_errors: Array
-    counted: Array
-    """Whether it counts towards its bucket's peak if it fails. A guest does not under a filter."""
 
 
 class RoundedQuery(NamedTuple):
@@ -125,7 +125,12 @@ class SketchPlanner:
         if np.any(starts + counts > len(segment.vectors)):
             raise KernelFault(Problem.DIRECTORY, place)
         assert segment.statistics is not None and segment.centre is not None
-        if not np.all(np.abs(np.append(segment.statistics, segment.centre)) < 1e6):
+        figures = (
+            segment.statistics.ravel(),
+            segment.centre,
+            () if segment.axes is None else segment.axes,
+        )
+        if not np.all(np.abs(np.concatenate(figures)) < 1e6):
             raise KernelFault(Problem.CENTROID, place)
         return live_counts(segment)
 
@@ -157,7 +162,7 @@ class SketchPlanner:
         if segment.guests is None:
             rows, owners, codes, factors = self._plain_entries(segment, buckets)
         else:
-            rows, owners, signs, rough, guest, sketches = self._outlined_entries(place, buckets)
+            rows, owners, signs, rough, leans, sketches = self._outlined_entries(place, buckets)
             codes, factors = unpack_sketch_rows(sketches)
         dots = codes.astype(np.float32) @ levels - 7.5 * levels.sum()
         factors = factors.astype(np.float64) / segment.scale
@@ -174,13 +179,19 @@ class SketchPlanner:
         if segment.guests is None:
             return sketched
         coarse, coarse_step = _coarse(levels)
-        rough = rough.astype(np.float64) / segment.scale
+        assert segment.axes is not None
+        rough, leans = (column.astype(np.float64) / segment.scale for column in (rough, leans))
+        longest = segment.axes[buckets].astype(np.float64) / segment.scale * norm
+        cosines = np.divide(bases, longest, np.zeros(len(bases)), where=longest > 0).clip(-1, 1)[
+            owners
+        ]
+        error = OUTLINE_ERROR * norm * np.sqrt(1 - _LEAN_SHARE * cosines**2)
+        products = rough * step * coarse_step * (2 * (signs @ coarse) - coarse.sum())
         outlines = (
-            bases[owners] + rough * step * coarse_step * (2 * (signs @ coarse) - coarse.sum()),
-            rough * OUTLINE_ERROR * norm,
-            (rough - OUTLINE_FACTOR * SKETCH_STEP * spreads) * OUTLINE_ERROR * norm,
+            bases[owners] + products - cosines * norm * leans,
+            rough * error,
+            (rough - OUTLINE_FACTOR * SKETCH_STEP * spreads) * error,
             base_errors,
-            ~guest | (segment.live is None),
         )
         return sketched._replace(outlines=Outlines(*(column[live] for column in outlines)))
 
@@ -198,15 +209,14 @@ class SketchPlanner:
     def _outlined_entries(self, place: int, buckets: Array) -> tuple[Array, ...]:
         segment, parts = self._segments[place], []
         for owner, bucket in enumerate(buckets.tolist()):
-            signs, factors, guests, sketches = unpack_outlined(
+            signs, factors, leans, guests, sketches = unpack_outlined(
                 segment, bucket, self._signs.shape[1]
             )
             if np.any(guests >= len(segment.vectors)):
                 raise KernelFault(Problem.BUCKET, place)
             _, count, first = segment.directory[bucket].tolist()
             rows = np.append(np.arange(first, first + count), guests)
-            guest = np.arange(len(rows)) >= count
-            parts.append((rows, np.full(len(rows), owner), signs, factors, guest, sketches))
+            parts.append((rows, np.full(len(rows), owner), signs, factors, leans, sketches))
         return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 

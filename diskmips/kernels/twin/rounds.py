@@ -13,8 +13,8 @@ from diskmips.kernels.twin import judge
 from diskmips.kernels.twin.plan import SketchPlanner
 from diskmips.kernels.twin.top import Top
 
-_MOST_QUERIES = 1024
-_CANDIDATE = np.dtype(
+_MOST_QUERIES, _FEWEST_SHARERS = 1024, 1.5
+_ENTRY = np.dtype(
     [
         ("score", "f8"),
         ("reach", "f8"),
@@ -22,6 +22,10 @@ _CANDIDATE = np.dtype(
         ("row", "i8"),
         ("rank", "i8"),
         ("scored", "?"),
+        ("group", "i8"),
+        ("peak", "f8"),
+        ("outline", "f8"),
+        ("outline_peak", "f8"),
     ]
 )
 
@@ -47,19 +51,30 @@ class Stream:
         self.taken, self.probed = [0] * len(groups), [0] * len(groups)
         self.rounds: list[Judgement] = []
         self._peaks = [np.full(len(order.ends), -np.inf) for order in self.orders]
-        self._listed, self._highest_bar = np.empty(0, _CANDIDATE), -np.inf
+        self._listed, self._highest_bar = np.empty(0, _ENTRY), -np.inf
         self._has_outlines = any(segment.guests is not None for segment in top.segments)
 
-    def advance(self, budgets: list[int]) -> None:
-        """Up to those budgets, and on until it has enough items."""
+    def advance(self, budgets: list[int], peers: int, fewest_buckets: int = 1) -> None:
+        """Up to those budgets, and on until it has enough items. `peers` queries do so together."""
         while True:
+            swept, shared = [], []
             for group, (order, budget) in enumerate(zip(self.orders, budgets, strict=True)):
-                stop = min(int(np.searchsorted(order.ends, budget)) + 1, len(order.ends))
-                while (start := self.taken[group]) < stop:
-                    # Outlines are held to the bar so far. The native one rises item by item.
-                    end = min(stop, start + start // 4 + 1) if self._has_outlines else stop
-                    self._scan(group, np.arange(start, end))
-                    self.taken[group], self.probed[group] = end, int(order.ends[end - 1])
+                start, total = self.taken[group], self.totals[group]
+                stop = max(int(np.searchsorted(order.ends, budget)) + 1, fewest_buckets)
+                ranks = np.arange(start, min(stop, len(order.ends)))
+                shares = (
+                    peers * (min(budget, total) - self.probed[group]) >= _FEWEST_SHARERS * total
+                )
+                is_shared = shares & (np.append(0, order.ends)[ranks] >= self._plan.head)
+                swept += self._scan(group, ranks[~is_shared], outlines=True)
+                shared += self._scan(group, ranks[is_shared], outlines=self._plan.shares_outlines)
+                if len(ranks):
+                    self.taken[group], self.probed[group] = (
+                        int(ranks[-1]) + 1,
+                        int(order.ends[ranks[-1]]),
+                    )
+            for entries in (swept, shared):
+                self._take(np.concatenate([np.empty(0, _ENTRY), *entries]))
             if len(self._listed) >= self._depth or self.probed == self.totals:
                 return
             budgets[:] = [2 * probed for probed in self.probed]
@@ -70,38 +85,55 @@ class Stream:
         self.top.unsettled |= sum(map(min, budgets, self.totals)) > self._plan.limit
         return self.top.unsettled
 
-    def _scan(self, group: int, ranks: Array) -> None:
-        order, slack, parts = self.orders[group], self._plan.slack, [self._listed]
+    def _scan(self, group: int, ranks: Array, *, outlines: bool) -> list[Array]:
+        """The entries of those buckets. Where no outline is scanned, its upper end is infinite."""
+        order, slack, parts = self.orders[group], self._plan.slack, []
         for place in np.unique(order.places[ranks]).tolist():
             own = ranks[order.places[ranks] == place]
             seen = self._planner.scan(place, order.buckets[own], order.bases[own], self._rounded)
-            kept = self.top.allows(place, seen.rows)
-            part = np.zeros(len(kept), _CANDIDATE)
+            part = np.zeros(len(seen.rows), _ENTRY)
             part["score"], part["reach"] = seen.estimates, slack * seen.errors
             part["place"], part["row"], part["rank"] = place, seen.rows, own[seen.owners]
-            peaks = seen.estimates + slack * seen.unusual_errors
-            if outlines := seen.outlines:
+            part["group"], part["outline"] = group, np.inf
+            part["peak"] = seen.estimates + slack * seen.unusual_errors
+            if outlines and (rough := seen.outlines):
                 wide = self._plan.outline_slack
-                upper = outlines.estimates + wide * outlines.errors + slack * outlines.base_errors
-                before = np.append(0, order.ends)[part["rank"]]
-                passed = (upper >= self._highest_bar) | (before < self._plan.head)
-                failed = outlines.counted & ~passed
-                rough = outlines.estimates + wide * outlines.unusual_errors
-                np.maximum.at(self._peaks[group], part["rank"][failed], rough[failed])
-                kept &= self._are_new(place, seen.rows, passed)
-                peaks = np.where(before < self._plan.head, peaks, seen.estimates)
-            np.maximum.at(self._peaks[group], part["rank"][kept], peaks[kept])
-            parts.append(part[kept])
-        self._listed = listed = np.concatenate(parts)
+                part["outline"] = rough.estimates + wide * rough.errors + slack * rough.base_errors
+                part["outline_peak"] = rough.estimates + wide * rough.unusual_errors
+                part["peak"] = seen.estimates
+            parts.append(part[self.top.allows(place, seen.rows)])
+        return parts
+
+    def _take(self, entries: Array) -> None:
+        """Sketches first, then the best outlines if there is no bar yet, and then those that reach
+        the bar. The native bar also rises while those are read."""
+        is_rough = entries["outline"] < np.inf
+        self._list(entries[~is_rough])
+        left, wanted = entries[is_rough], 2 * self._depth
+        while len(left) and self._highest_bar == -np.inf:
+            is_best = left["outline"] >= _nth_highest(left["outline"], wanted)
+            self._list(left[is_best])
+            left, wanted = left[~is_best], 4 * wanted
+        passes = left["outline"] >= self._highest_bar
+        self._raise_peaks(left[~passes], "outline_peak")
+        self._list(left[passes])
+
+    def _raise_peaks(self, entries: Array, column: str) -> None:
+        for group, peaks in enumerate(self._peaks):
+            own = entries[entries["group"] == group]
+            np.maximum.at(peaks, own["rank"], own[column])
+
+    def _list(self, entries: Array) -> None:
+        if self._has_outlines:
+            # An item can be met twice, in its own bucket and as a guest.
+            keys = _keys_of(entries)
+            firsts = np.sort(np.unique(keys, return_index=True)[1])
+            entries = entries[firsts[~np.isin(keys[firsts], _keys_of(self._listed))]]
+        self._raise_peaks(entries, "peak")
+        listed = np.concatenate([self._listed, entries])
         bar = _nth_highest(listed["score"] - listed["reach"], self._depth)
         self._listed = listed[listed["score"] + listed["reach"] >= bar]
         self._highest_bar = max(self._highest_bar, bar)
-
-    def _are_new(self, place: int, rows: Array, passed: Array) -> Array:
-        """Of those that passed. An item can be met twice, in its own bucket and as a guest."""
-        new = np.zeros(len(rows), bool)
-        new[np.flatnonzero(passed)[np.unique(rows[passed], return_index=True)[1]]] = True
-        return new & ~np.isin(rows, self._listed["row"][self._listed["place"] == place])
 
     def _last(self) -> float:
         """The estimate that just `depth` items reach. Exact scores break a tie for it."""
@@ -122,7 +154,7 @@ class Stream:
             scores[own] = self.top.score(place, chosen["row"][own])
             new = own & ~chosen["scored"]
             if self._has_outlines:
-                new &= ~np.isin(place << 32 | chosen["row"], self.top.keys)
+                new &= ~np.isin(_keys_of(chosen), self.top.keys)
             self.top.insert(place, chosen["row"][new], scores[new])
             self.top.reranked += int(new.sum())
         return scores
@@ -151,16 +183,16 @@ class Stream:
             budgets[group] = max(budget, judge.filtered_start(usual) * is_narrow)
         return budgets
 
-    def search_alone(self) -> None:
+    def search_alone(self, peers: int = 1) -> None:
         plan, budgets = self._plan, self.first_budgets(pooled=False)
-        self.advance(budgets)
+        self.advance(budgets, peers, judge.FEWEST_BUCKETS if plan.recall else 1)
         while plan.recall and self.top.norm and not self.top.unsettled:
             estimates = self._own_estimates()
             self.rounds.append(Judgement(list(self.taken), estimates))
             if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=False):
                 return
             if not self.gives_up(budgets):
-                self.advance(budgets)
+                self.advance(budgets, peers)
 
     def _own_estimates(self) -> list[judge.Estimate]:
         last, estimates = self._last(), []
@@ -174,14 +206,23 @@ class Stream:
         return estimates
 
     def rerank(self) -> None:
-        """The k best lower ends go first, then whatever could still beat the k-th exact score."""
+        """First whatever could reach the k-th estimate, then whatever could beat the k-th score."""
         top, listed = self.top, self._listed
         top.probed = sum(self.probed)
-        lower, upper = listed["score"] - listed["reach"], listed["score"] + listed["reach"]
-        bar = max(_nth_highest(lower, top.k), top.floor)
-        for likely in (True, False):
-            needed = bar if likely else max(bar, top.floor)
-            self._score(listed[((lower >= bar) == likely) & (upper >= needed - 1e-6 * abs(needed))])
+        upper = listed["score"] + listed["reach"]
+        likely = _reaches(upper, max(_nth_highest(listed["score"], top.k), top.floor))
+        self._score(listed[likely])
+        bar = max(_nth_highest(listed["score"] - listed["reach"], top.k), top.floor)
+        self._score(listed[~likely & _reaches(upper, bar)])
+
+
+def _reaches(values: Array, bar: float) -> Array:
+    """With room for rounding, so that an equal item is not lost."""
+    return values >= (bar - 1e-6 * abs(bar) if bar < np.inf else bar)
+
+
+def _keys_of(entries: Array) -> Array:
+    return entries["place"] << 32 | entries["row"]
 
 
 def _nth_highest(values: Array, n: int) -> float:
@@ -197,7 +238,7 @@ def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> Non
     while True:
         for scout in scouts:
             if not scout.top.unsettled:
-                scout.advance(list(budgets))
+                scout.advance(list(budgets), len(scouts))
         estimates = _pooled_estimates(scouts, plan, budgets, min(different, len(scouts)))
         reached, misses = list(budgets), sum(estimate.misses for estimate in estimates)
         if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=True):
@@ -208,7 +249,7 @@ def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> Non
     budgets = judge.lowered_budgets(plan.recall, before, misses_before, budgets, misses)
     for place, stream in enumerate(streams):
         if place not in places:
-            stream.advance(list(budgets))
+            stream.advance(list(budgets), len(streams) - len(scouts))
 
 
 def _pooled_estimates(
@@ -237,7 +278,7 @@ def search_sketches(
             continue
         for top in tops[pool]:
             stream = Stream(planner, top, plan, plan.witnesses if plan.recall else top.k)
-            stream.search_alone()
+            stream.search_alone(len(tops[pool]))
             stream.rerank()
 
 

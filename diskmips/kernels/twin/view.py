@@ -9,13 +9,16 @@ import numpy as np
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import (
     BOUND_ROWS,
+    RERANKED,
     Exclusions,
     Found,
     HashOrder,
     KernelFault,
+    LoneFound,
     Plan,
     Problem,
     SegmentArrays,
+    Shortcut,
     empty_found,
 )
 from diskmips.kernels.stored import as_floats, dim_of
@@ -79,11 +82,15 @@ class NumpyView:
                     for top, own in zip(active[some], products, strict=True):
                         top.screen(place, rows, own, bound)
 
-    def search_one(
-        self, k: int, plan: Plan, threads: int, query: Array
-    ) -> tuple[Array, Array, Array]:
-        labels, scores, stats = self.search(query[None], k, plan, threads)
-        return labels[0], scores[0], stats[0]
+    def shortcut(self, k: int, plan: Plan, threads: int) -> Shortcut:
+        def search(query: Array) -> LoneFound | None:
+            try:
+                labels, scores, stats = self.search(query[None], k, plan, threads)
+            except KernelFault:
+                return None
+            return labels[0], scores[0], tuple(stats[0, : RERANKED + 1].tolist())
+
+        return search
 
     def locate(self, codes: Array, rows: Array, threads: int) -> Array:
         assert self._hashes

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from diskmips.items.arrays import Array
-from diskmips.kernels.interface import SKETCH_ERROR, SKETCH_STEP, Exclusions, Plan, SegmentArrays
+from diskmips.kernels.interface import (
+    SKETCH_ERROR,
+    SKETCH_STEP,
+    Exclusions,
+    Plan,
+    SegmentArrays,
+    Shortcut,
+)
 from diskmips.kernels.twin.plan import SketchPlanner
 from diskmips.kernels.twin.rounds import Stream
 from diskmips.kernels.twin.top import Top
-from diskmips.schemes.buckets import STEP, Buckets, Shortcut, Trace, step_of_bucket
+from diskmips.schemes.buckets import STEP, Buckets, Trace, step_of_bucket
 from diskmips.schemes.learned.packing import packed_copy
 from diskmips.schemes.learned.routing import OPTIMISMS, Router, all_guests, homes_of, hosts_of
 from diskmips.schemes.scheme import Coding
@@ -24,9 +29,12 @@ from diskmips.storage.segment import Segment
 _SKETCH_COST, _HIT_COST = 0.25, 20
 _SURE_SLACK = 4.5
 _USUAL_OPTIMISM, _ALIKE = 3.0, 1.03
-# Outlines take over after so many items for each hit, at 384 dimensions. They save less where many
-# queries share each load of a block, and far less in fewer dimensions.
-_LONE_HEAD, _SHARED_HEAD, _HEAD_WIDTH, _SHARING_QUERIES = 8, 20, 384, 32
+# A batch's queries each sweep so many bytes for each hit by themselves, which sets a high bar for
+# the scan that they share.
+_HEAD_BYTES = 2000
+# In fewer dimensions, so many outlines pass that a shared scan is faster on the sketches. Sweeping
+# outlines is dear beside that, so it is kept to so many items for each hit.
+_SHARED_OUTLINES_WIDTH, _HEAD_ITEMS = 320, 2
 
 
 class LearnedBuckets(Buckets):
@@ -43,17 +51,14 @@ class LearnedBuckets(Buckets):
         )
 
     def shortcut(self, k: int, plan: Plan, threads: int) -> Shortcut:
-        return functools.partial(self._view.search_one, k, self._for_call(plan, k, 1), threads)
+        return self._view.shortcut(k, plan, threads)
 
-    def _for_call(self, plan: Plan, k: int, queries: int) -> Plan:
-        """Early in a stream the bar is low, and so many outlines pass that they save nothing."""
-        narrowness = _HEAD_WIDTH / self._signs.shape[1]
-        each = (
-            _LONE_HEAD * narrowness**2
-            if queries < _SHARING_QUERIES
-            else _SHARED_HEAD * narrowness**5
-        )
-        return plan._replace(head=math.ceil(k * each))
+    def _with_head(self, plan: Plan, k: int) -> Plan:
+        width, outlined = self._signs.shape[1], self.arrays[0].guests is not None
+        if outlined and width < _SHARED_OUTLINES_WIDTH:
+            return plan._replace(head=_HEAD_ITEMS * k)
+        item_bytes = width // 8 if outlined else width // 2
+        return plan._replace(head=k * _HEAD_BYTES // item_bytes + 1, shares_outlines=outlined)
 
     def packed(self, threads: int) -> Buckets:
         pairs = zip(self.segments, self.arrays, strict=True)
@@ -116,7 +121,6 @@ class LearnedBuckets(Buckets):
         top = Top(self.arrays, query, k, -np.inf, labels)
         # An exact scan reads no bucket, but its hits still have their places in the order.
         own = plan._replace(budgets=np.array([k])) if plan.budgets is None else plan
-        own = self._for_call(own, k, 1)
         stream = Stream(SketchPlanner(self.arrays, self._signs), top, own, max(k, plan.witnesses))
         if plan.budgets is not None:
             stream.search_alone()

@@ -9,7 +9,8 @@ import numpy as np
 
 from diskmips.items.arrays import Array
 from diskmips.kernels.interface import Frame, SegmentArrays, block_bytes, blocks_for
-from diskmips.kernels.outlines import pack_outlined, sketch_rows
+from diskmips.kernels.outlines import axis_of, pack_outlined, sketch_rows
+from diskmips.kernels.twin.transform import rotate
 from diskmips.progress import stage
 from diskmips.schemes.learned.guests import HostFinder
 from diskmips.schemes.scheme import NewSegment
@@ -50,6 +51,11 @@ def choose_guests(
     ]
 
 
+def bucket_axes(frame: Frame, centroids: tuple[Array, Array]) -> Iterator[tuple[Array, float]]:
+    (centre,) = rotate(frame.centre[None], frame.signs)
+    return (axis_of(levels * step, centre) for levels, step in zip(*centroids, strict=True))
+
+
 def outlined_contents(
     new: NewSegment,
     arrays: SegmentArrays,
@@ -57,13 +63,14 @@ def outlined_contents(
     centroids: tuple[Array, Array],
     guests: list[Array],
 ) -> Iterator[bytes]:
-    width = frame.signs.shape[1]
+    width, axes = frame.signs.shape[1], bucket_axes(frame, centroids)
     hosted = _guest_sketches(new, arrays, frame, centroids, guests)
     for blocks, count, rows in zip(
         plain_blocks(arrays, width), arrays.directory["count"].tolist(), guests, strict=True
     ):
         sketches = sketch_rows(blocks, count)
-        yield pack_outlined(np.vstack([sketches, next(hosted)]) if len(rows) else sketches, rows)
+        entries = np.vstack([sketches, next(hosted)]) if len(rows) else sketches
+        yield pack_outlined(entries, rows, next(axes)[0])
 
 
 def _guest_sketches(

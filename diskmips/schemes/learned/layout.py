@@ -22,8 +22,6 @@ from diskmips.kernels.interface import (
     Frame,
     Plan,
     SegmentArrays,
-    block_bytes,
-    blocks_for,
     pack_centroids,
 )
 from diskmips.kernels.outlines import bucket_bytes
@@ -32,6 +30,7 @@ from diskmips.limits import SCANNED_WHOLE
 from diskmips.schemes.learned import recipe
 from diskmips.schemes.learned.clustering import Clustering, cluster
 from diskmips.schemes.learned.contents import (
+    bucket_axes,
     choose_guests,
     in_pieces,
     outlined_contents,
@@ -184,6 +183,8 @@ class LearnedLayout:
                 guests = choose_guests(new, finder, verdict.least_distance, len(levels))
             contents = outlined_contents(new, plain, self._frame, centroids, guests)
             self._write_buckets(plain.directory, contents, np.array(list(map(len, guests)), "<u4"))
+            lengths = [length for _, length in bucket_axes(self._frame, centroids)]
+            save_array(folder / "axes.npy", np.array(lengths, "<f4"))
         else:
             contents = (blocks.tobytes() for blocks in plain_blocks(plain, self._width))
             self._write_buckets(plain.directory, contents, None)
@@ -196,10 +197,7 @@ class LearnedLayout:
 
     def _plain_arrays(self, arranged: SegmentArrays, levels: Array) -> SegmentArrays:
         counts = np.concatenate(self._sizes)
-        sizes, directory = (
-            blocks_for(counts) * block_bytes(self._width),
-            np.empty(len(counts), DIRECTORY),
-        )
+        sizes, directory = bucket_bytes(counts, None, self._width), np.empty(len(counts), DIRECTORY)
         directory["offset"] = np.cumsum(sizes) - sizes
         directory["count"], directory["first_row"] = counts, np.cumsum(counts) - counts
         return replace(

@@ -40,7 +40,7 @@ class Learned(Scheme):
 
     def bucket_bytes(self, dim: int) -> int:
         """A sketch and its outline. Guests are added only if there is room for them."""
-        return sketch_row_bytes(width_of(dim)) + width_of(dim) // 8
+        return sketch_row_bytes(width_of(dim)) + width_of(dim) // 8 + 4
 
     def layout(self, transform: Array, new: NewSegment) -> Layout:
         return LearnedLayout(new, transform)
@@ -57,6 +57,7 @@ class Learned(Scheme):
             leading_buckets=leading_buckets(segment.record.ranges),
             centre=file("centre.npy").array("<f4", (dim,)),
             guests=file("guests.npy").array("<u4", (buckets,)) if is_outlined else None,
+            axes=file("axes.npy").array("<f4", (buckets,)) if is_outlined else None,
         )
 
     def buckets(

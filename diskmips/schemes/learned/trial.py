@@ -10,7 +10,7 @@ import numpy as np
 
 from diskmips.items.arrays import Array, directions_of
 from diskmips.kernels.interface import WIDEST_OUTLINES, Exclusions, Plan, SegmentArrays
-from diskmips.kernels.outlines import outlined_bytes
+from diskmips.kernels.outlines import bucket_bytes
 from diskmips.kernels.stored import as_floats
 from diskmips.schemes.learned.guests import HostFinder
 from diskmips.schemes.learned.routing import Router, homes_of
@@ -22,7 +22,12 @@ _OPTIMISMS = (1.0, 2.5, 4.0, 8.0)
 _LEAST_PROBE, _PROBED_SHARE = 200_000, 1 / 8
 # A few hundred outlines pass however few are scanned, and each then costs as much as twenty
 # sketches in a block. In fewer dimensions, they pay only once the sketches outgrow every cache.
-_ENTRIES_FOR_OUTLINES, _WIDE, _NARROWEST, _CACHED_BYTES = 2000, 320, 64, 48 << 20
+_ENTRIES_FOR_OUTLINES, _WIDE, _NARROWEST, _CACHED_BYTES = (
+    2000,
+    int(__import__("os").environ.get("WIDE", 192)),
+    64,
+    48 << 20,
+)
 # Guests have to cut the entries scanned to this share, and keep the index within this size.
 _WORTH_GUESTS, _MOST_OVER_VECTORS = 0.75, 1.48
 # The guests' vectors are read in no order, which is hopeless unless the page cache holds them.
@@ -95,7 +100,7 @@ def _sample_hits(
 
 
 def _has_room(new: NewSegment, arrays: SegmentArrays, guests: Array, width: int) -> bool:
-    contents = outlined_bytes(arrays.directory["count"].astype(np.int64), guests, width)
+    contents = bucket_bytes(arrays.directory["count"], guests, width)
     extra = np.sum(contents + _BUCKET_OVERHEAD + width) + _ROW_ORDER_BYTES * len(arrays.vectors)
     fits = 1 + extra / arrays.vectors.nbytes <= _MOST_OVER_VECTORS
     return bool(fits and 2 * extra <= shutil.disk_usage(new.folder).free)
