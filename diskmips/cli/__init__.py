@@ -27,6 +27,8 @@ def main() -> NoReturn:
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:  # A daemon may start us with it closed.
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+    # After each native call, a search waits this long for a reader or a writer to give up the GIL.
+    sys.setswitchinterval(0.0002)
     code = run(sys.argv[1:])
     # Python flushes once more on its way out, and would complain of a closed pipe or a full disk.
     for stream in (sys.stdout, sys.stderr):

@@ -54,7 +54,9 @@ class Destination:
                 nonlocal queries, hits
                 for own in answers:
                     assert own.query_ids is not None
-                    batch = Results.without_padding(own.query_ids, own.counts, own.ids, own.scores)
+                    batch = Results.without_padding(
+                        own.query_ids, own.counts, own.ids, own.scores, own._coded
+                    )
                     yield _with_metadata(batch, index) if self.metadata else batch
                     queries, hits = queries + len(own), hits + len(batch.scores)
                     advance(len(own))

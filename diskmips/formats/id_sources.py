@@ -5,18 +5,16 @@ from __future__ import annotations
 import ast
 import os
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from diskmips.errors import InputError
 from diskmips.formats.options import EarlierShards, ReadOptions, ReadRequest
-from diskmips.formats.overlap import read_ahead
+from diskmips.formats.packer import Packer
 from diskmips.formats.readers.files import Files
 from diskmips.formats.tables.frames import frame_table
 from diskmips.formats.tables.id_layout import choose_id_layout
@@ -26,7 +24,8 @@ from diskmips.formats.tables.values import column_ids, is_spelled
 from diskmips.formats.text.cell_types import spelled_ids
 from diskmips.items.batch import Ids, IdType
 from diskmips.items.ids import checked_ids, convert_ids, join_ids, spelled_type
-from diskmips.items.packed_lists import PackedLists, Vocabulary
+from diskmips.items.overlap import read_ahead
+from diskmips.items.packed_lists import PackedLists
 from diskmips.items.vectors import Place, rows_of
 
 _PART_ROWS, _PART_BYTES = 1 << 20, 32 << 20
@@ -44,7 +43,7 @@ def id_chunks(
         for layout, part, place in _parts(tables, request, 1 << 16):
             assert layout.id is not None
             column = layout.columns[layout.id]
-            values, _, lengths, _ = _plain(part, layout, layout.id, place)
+            values, lengths, *_ = _plain(part, layout, layout.id, place)
             if lengths is not None and (lengths != 1).any():
                 raise InputError(f"Expected one id in {place(int((lengths != 1).argmax()))}.")
             ids = column_ids(column, values, place, spell=convert and id_type == "str")
@@ -79,7 +78,7 @@ def read_id_lists(
     options = ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
     request = ReadRequest(options, "lists", id_type, None, _PART_BYTES, query_type=query_type)
     request = replace(request, holds=holds if id_type == "str" else None)
-    lists = _Packer(id_type)
+    lists = Packer(id_type)
     shared: list[Any] = []
     strings: dict[str, None] = {}
 
@@ -133,10 +132,10 @@ def _plain(part: Part, layout: ColumnLayout, position: int, place: Place) -> Enc
     if not (layout.has_lists and position == layout.id):
         return Encoded(values)
     if isinstance(values, np.ndarray) and values.ndim == 2:
-        return Encoded(values.ravel(), None, np.full(len(values), values.shape[1]))
+        return Encoded(values.ravel(), np.full(len(values), values.shape[1]))
     rows = list(map(_spelled_list if column.is_text else _listed, values))
     lengths = np.fromiter(map(len, rows), np.int64, len(rows))
-    return Encoded(list(chain.from_iterable(rows)), None, lengths)
+    return Encoded(list(chain.from_iterable(rows)), lengths)
 
 
 def _listed(value: Any) -> Any:
@@ -169,16 +168,17 @@ def _encoded(
     column = layout.columns[position]
     is_own = part.encoded is not None and not column.path and not column.constant
     found = part.encoded(position) if part.encoded and is_own else None
-    values, codes, lengths, earlier = found or _plain(part, layout, position, place)
+    found = found or _plain(part, layout, position, place)
+    values, lengths = found.values, found.lengths
 
     def place_of_value(at: int) -> str:
-        at = at if codes is None else int((codes == earlier + at).argmax())
+        at = found.first_entry(at)
         return place(at if lengths is None else int(np.searchsorted(lengths.cumsum(), at, "right")))
 
     ids = column_ids(column, values, place_of_value)
     if convert or is_spelled(column) or column.constant or not len(ids):
         ids = spelled_ids(ids, id_type, place_of_value)
-    return Encoded(_of_type(ids, id_type, place_of_value), codes, lengths, earlier)
+    return found._replace(values=_of_type(ids, id_type, place_of_value))
 
 
 def _of_type(ids: Ids, id_type: IdType, place: Place) -> Ids:
@@ -197,7 +197,7 @@ def _from_bare_rows(
 ) -> tuple[Encoded | None, Encoded]:
     assert layout.id is not None
     width = _bare_width(layout.columns[layout.id])
-    values, _, lengths, _ = _plain(part, layout, layout.id, place)
+    values, lengths, *_ = _plain(part, layout, layout.id, place)
     assert lengths is not None
     if (lengths != width).any():
         row = int((lengths != width).argmax())
@@ -206,63 +206,3 @@ def _from_bare_rows(
         return None, Encoded(checked_ids(values, id_type, place))
     keys = convert_ids(checked_ids(values[::2], None, place), query_type, place)
     return Encoded(keys), Encoded(checked_ids(values[1::2], id_type, place))
-
-
-class _Packer:
-    """Gathers pairs, in any order, into a list for each query."""
-
-    def __init__(self, id_type: IdType) -> None:
-        self._vocabulary = Vocabulary() if id_type == "str" else None
-        self._places: defaultdict[Any, int] = defaultdict(count().__next__)
-        self._rows = 0
-        self._numbers: dict[str, NDArray[Any]] = {}
-        self._owners: list[NDArray[np.uint32]] = []
-        self._values: list[NDArray[Any]] = []
-
-    @property
-    def has_rows(self) -> bool:
-        return bool(self._owners)
-
-    def add(self, keys: Encoded | None, ids: Encoded) -> None:
-        if keys is None:
-            assert ids.lengths is not None
-            owners = np.arange(self._rows, self._rows + len(ids.lengths), dtype=np.uint32)
-            self._rows += len(owners)
-        else:
-            owners = self._decoded("keys", keys, self._places_of(keys.values))
-        self._owners.append(owners if ids.lengths is None else np.repeat(owners, ids.lengths))
-        values: Any = ids.values
-        if self._vocabulary is not None:
-            values = self._vocabulary.numbers(values).astype(np.uint32)
-        self._values.append(self._decoded("ids", ids, values))
-
-    def _places_of(self, names: Any) -> NDArray[np.uint32]:
-        if not isinstance(names, list):
-            distinct, inverse = np.unique(names, return_inverse=True)
-            return self._places_of(distinct.tolist())[inverse]
-        return np.fromiter(map(self._places.__getitem__, names), np.uint32, len(names))
-
-    def _decoded(self, name: str, column: Encoded, numbers: NDArray[Any]) -> NDArray[Any]:
-        """The number of each entry, given that of each of the column's `values`."""
-        if column.codes is None:
-            return numbers
-        if column.earlier:
-            numbers = np.concatenate([self._numbers[name][: column.earlier], numbers])
-        self._numbers[name] = numbers
-        return numbers[column.codes]
-
-    def packed(self, origin: str | None) -> PackedLists:
-        owners, values = np.concatenate(self._owners), np.concatenate(self._values)
-        self._owners, self._values = [], []
-        lengths = np.bincount(owners, minlength=len(self._places) or self._rows)
-        if (owners[1:] < owners[:-1]).any():
-            # One plain sort is many times faster than an argsort.
-            are_small = values.dtype == np.uint32
-            order = np.column_stack(
-                [values if are_small else np.arange(len(values), dtype="u4"), owners]
-            )
-            order.view("<u8").sort(axis=0)
-            values = order[:, 0].copy() if are_small else values[order[:, 0]]
-        self._places.default_factory = None
-        places = self._places or None
-        return PackedLists(np.append(0, lengths.cumsum()), values, self._vocabulary, places, origin)

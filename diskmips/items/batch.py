@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,16 @@ class Source:
     count: int | None = None
     dim: int | None = None
     description: str = ""
+
+
+class CodedIds(NamedTuple):
+    """String ids, as places in an array that holds each once. It may start with None."""
+
+    distinct: NDArray[np.object_]
+    codes: NDArray[np.integer]
+
+    def decoded(self) -> NDArray[np.object_]:
+        return self.distinct.take(self.codes)
 
 
 def put_back(taken: list[Any], rest: Iterator[Any]) -> Iterator[Any]:

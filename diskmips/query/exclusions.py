@@ -70,6 +70,10 @@ class IdLists:
                 lists[label] = row
             self._by_label = lists
 
+    @property
+    def are_packed(self) -> bool:
+        return isinstance(self._rows, PackedLists)
+
     def expect(self, count: int | None, names: Ids | None) -> None:
         """Say what is known of the queries before the search: how many, and their ids if any."""
         self._names = names

@@ -45,6 +45,8 @@ class Queries(NamedTuple):
     metadata: Sequence[dict[str, Any]] | None = None
     own_labels: Array | None = None
     """For queries that are stored items, which must not find themselves."""
+    exclusions: Exclusions | None = None
+    """What each one leaves out, if that was worked out ahead."""
 
 
 class Filters:
@@ -77,6 +79,11 @@ class Filters:
         self.are_plain = not (self._conditions.vary or self._allowed or self._grouping)
         """Whether `scope` and `exclusions` say it all."""
 
+    @property
+    def has_packed_exclusions(self) -> bool:
+        """Those take a good part of a search's time, and no code of the user's."""
+        return self._excluded is not None and self._excluded.are_packed
+
     def check_count(self, queries: int, *, complete: bool) -> None:
         self._conditions.check_count(queries, complete=complete)
         for lists in filter(None, (self._excluded, self._allowed)):
@@ -92,6 +99,8 @@ class Filters:
         )
 
     def exclusions(self, queries: Queries) -> Exclusions | None:
+        if queries.exclusions is not None:
+            return queries.exclusions
         given = self._lists(self._excluded, queries)
         if queries.own_labels is None:
             return given

@@ -9,6 +9,7 @@ import numpy as np
 
 from diskmips.errors import InputTypeError, NoSuchQueryError, import_extra
 from diskmips.items.arrays import Array
+from diskmips.items.batch import CodedIds
 from diskmips.kernels.interface import COUNT, PROBED, RERANKED
 
 if TYPE_CHECKING:
@@ -35,12 +36,18 @@ class Hits(Generic[Count]):
         ((2, 2), [2, 2], ['giant', 'voodoo'])
     """
 
-    __slots__ = ("_stats", "ids", "query_ids", "scores")
+    __slots__ = ("_coded", "_stats", "ids", "query_ids", "scores")
 
     def __init__(
-        self, ids: Array, scores: Array, stats: Any, query_ids: Array | list[str] | None = None
+        self,
+        ids: Array,
+        scores: Array,
+        stats: Any,
+        query_ids: Array | list[str] | None = None,
+        coded: CodedIds | None = None,
     ) -> None:
         self.ids, self.scores, self._stats, self.query_ids = ids, scores, stats, query_ids
+        self._coded = coded
 
     def _stat(self, column: int) -> Any:
         return int(self._stats[column]) if self.ids.ndim == 1 else self._stats[:, column]

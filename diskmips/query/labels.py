@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from diskmips.items.arrays import Array
-from diskmips.items.batch import Ids
+from diskmips.items.batch import CodedIds, Ids
 from diskmips.storage.segment import Segment
 from diskmips.storage.snapshot import Located, Snapshot
 
@@ -53,16 +53,22 @@ class Labels:
 
     def ids(self, labels: Array) -> Array:
         """In the same shape. Among strings, the -1 of a spare slot gives None."""
-        if not self._are_strings:
-            return labels
+        return self._coded(labels).decoded() if self._are_strings else labels
+
+    def coded(self, labels: Array) -> CodedIds | None:
+        """The same with each string held once. None for integers."""
+        return self._coded(labels) if self._are_strings else None
+
+    def _coded(self, labels: Array) -> CodedIds:
         if labels.size * _ITEMS_A_HIT < self._count:
             distinct, inverse = np.unique(labels, return_inverse=True)
-            return self._strings(distinct)[inverse].reshape(labels.shape)
-        is_hit = np.zeros(self._count + 1, bool)
-        is_hit[labels] = True
-        distinct, by_label = np.flatnonzero(is_hit[:-1]), np.full(self._count + 1, None, object)
-        by_label[distinct] = self._strings(distinct)
-        return by_label[labels]
+            return CodedIds(self._strings(distinct), inverse.reshape(labels.shape))
+        # The last place stands for -1, which goes first.
+        codes = np.zeros(self._count + 1, np.int32)
+        codes[labels] = 1
+        distinct = np.append(-1, np.flatnonzero(codes[:-1]))
+        codes[distinct] = np.arange(len(distinct))
+        return CodedIds(self._strings(distinct), codes[labels])
 
     def _strings(self, rising: Array) -> Array:
         ids = np.full(len(rising), None, object)

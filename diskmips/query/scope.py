@@ -160,8 +160,8 @@ class Scopes:
     def __init__(self, snapshot: Snapshot, coding: Coding) -> None:
         self.snapshot, self.labels = snapshot, Labels(snapshot)
         self._maker = _Maker(snapshot, coding, self.labels)
-        # A scope takes a bit an item, and its planner about 16 bytes a bucket.
-        size = sum(s.record.count // 8 + 16 * len(s.arrays.directory) for s in snapshot.segments)
+        # A scope takes a bit an item, and its planner about 60 bytes a bucket.
+        size = sum(s.record.count // 8 + 60 * len(s.arrays.directory) for s in snapshot.segments)
         self._room = min(max(_KEPT_BYTES // (size + 1), _FEWEST_KEPT), _MOST_KEPT)
         self._kept: dict[Conditions, Scope] = {}
 

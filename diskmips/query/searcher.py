@@ -11,6 +11,7 @@ import numpy as np
 from diskmips.errors import InputError
 from diskmips.items.arrays import Array, directions_of
 from diskmips.items.batch import Ids, Source
+from diskmips.items.overlap import read_ahead
 from diskmips.items.vectors import as_vectors
 from diskmips.kernels.interface import COUNT, Found, Kernel, Shortcut
 from diskmips.kernels.stored import self_product_error
@@ -102,7 +103,11 @@ class Searcher:
     ) -> Iterator[Hits]:
         """The queries' values of the columns in `match` are in their batches' metadata."""
         choice = Choice(exclude, allow, where, match_columns(match), group_by, group_size)
-        return self._answers(Filters(self.scopes, choice), self._runs(source, request), request)
+        filters, runs = Filters(self.scopes, choice), self._runs(source, request)
+        # A source of unknown length may be a pipe, or a generator that is tied to this thread.
+        if filters.has_packed_exclusions and source.count is not None:
+            runs = read_ahead(_with_exclusions(runs, filters))
+        return self._answers(filters, runs, request)
 
     def similar(self, ids: Ids | None, request: Request, choice: Choice) -> Iterator[Hits]:
         """`ids` are known to be there."""
@@ -207,7 +212,14 @@ class Searcher:
         if k is None or k > max(self.snapshot.count, _WIDEST_PADDING):
             k = int(found.stats[:, COUNT].max(initial=0))
         labels, scores, stats = resized(found, k)
-        return Hits(self._ids_of(labels), scores, stats)
+        coded = self.scopes.labels.coded(labels)
+        return Hits(labels if coded is None else coded.decoded(), scores, stats, coded=coded)
+
+
+def _with_exclusions(runs: Iterable[Queries], filters: Filters) -> Iterator[Queries]:
+    for run in runs:
+        filters.check_count((run.start or 0) + len(run.vectors), complete=False)
+        yield run._replace(exclusions=filters.exclusions(run))
 
 
 def _run_size(request: Request) -> int:

@@ -1,15 +1,18 @@
 import csv
 import gzip
 import io
+import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from cli_samples import GENRES, ITEMS, QUERIES, RANKED, USERS, YEARS, write_lines
 from oracle import true_scores
 
 import diskmips
+from diskmips.query import searcher
 
 pytestmark = pytest.mark.usefixtures("catalogue")
 
@@ -145,3 +148,28 @@ def test_an_empty_index_gives_no_hits(cli):
     assert cli("query empty.dmips users.csv --exclude seen.csv").ids == [[]] * len(USERS)
     cli("query empty.dmips users.csv --metadata -o none.parquet")
     assert pq.read_table("none.parquet").shape == (0, 4)
+
+
+@pytest.mark.parametrize("slots", [30, 1 << 20], ids=["several runs", "one run"])
+@pytest.mark.parametrize("odd_id", ["", "\ud800"], ids=["empty", "surrogate"])
+def test_string_ids_from_parquet_to_parquet(cli, monkeypatch, slots, odd_id):
+    """Two queries share a name, and one is left with fewer hits than the others."""
+    monkeypatch.setattr(searcher, "SLOTS_AT_ONCE", slots)
+    names, users = [f"item {row}" for row in range(len(ITEMS))], [*USERS[:-1], USERS[-2]]
+    names[RANKED[7, 0]] = odd_id
+    diskmips.build("named.dmips", ITEMS, ids=names).close()
+    seen = {user: RANKED[row, 1:6].tolist() for row, user in enumerate(users)}
+    seen[users[2]] = RANKED[2, 3:].tolist()
+    pairs = [(user, names[item]) for user in seen for item in seen[user] if names[item] != odd_id]
+    pq.write_table(pa.table({"id": users, "vector": QUERIES.tolist()}), "users.parquet")
+    pq.write_table(pa.table(list(zip(*pairs, strict=True)), ["user_id", "item_id"]), "seen.parquet")
+    cli("query named.dmips users.parquet --exclude seen.parquet -o hits.parquet")
+    table, hidden = pq.read_table("hits.parquet"), set(pairs)
+    assert table.schema.types == [pa.string(), pa.int64(), pa.string(), pa.float64()]
+    ids = table.column(2).to_pylist()
+    ids = list(map(json.loads, ids)) if odd_id else ids
+    assert list(zip(table["query"].to_pylist(), ids, strict=True)) == [
+        (user, name)
+        for user, row in zip(users, RANKED, strict=True)
+        for name in [names[item] for item in row if (user, names[item]) not in hidden][:10]
+    ]

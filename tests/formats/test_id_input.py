@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from format_samples import read, read_lists, written
 
@@ -137,3 +138,34 @@ def test_a_pair_file_needs_one_or_two_columns(tmp_path):
     assert read_lists(plain, "str", "str") == ["new york", "san jose"]
     with pytest.raises(InputError, match="two columns"):
         read_lists(written(tmp_path / "p.csv", "7,1,2\n8,3,4\n"))
+
+
+@pytest.mark.parametrize("kind", ["int", "str"])
+@pytest.mark.parametrize("seed", range(6))
+def test_parts_that_are_grouped_by_query_by_item_or_not_at_all(tmp_path, kind, seed):
+    rng, spell = np.random.default_rng(seed), {"int": int, "str": "n{}".format}[kind]
+    expected, parts = {}, []
+    for column in rng.permutation([0, 0, 1, None, None]):
+        pairs = rng.integers(12, size=(100, 2))
+        pairs = pairs if column is None else pairs[pairs[:, column].argsort()]
+        users, items = ([spell(n) for n in side] for side in pairs.T.tolist())
+        parts.append(pa.table({"user_id": users, "item_id": items}))
+        for user, item in zip(users, items, strict=True):
+            expected.setdefault(user, []).append(item)
+    pq.write_table(pa.concat_tables(parts), tmp_path / "seen.parquet", row_group_size=100)
+    found = read_lists(tmp_path / "seen.parquet", kind, kind)
+    assert found == {user: sorted(items) for user, items in expected.items()}
+
+
+def test_a_query_may_have_several_rows_of_lists():
+    table = pa.table({"user_id": ["a"] * 8 + ["b"] * 8, "seen": [[n, 99] for n in range(16)]})
+    assert read_lists(table, "int", "str") == {
+        "a": [*range(8), *[99] * 8],
+        "b": [*range(8, 16), *[99] * 8],
+    }
+
+
+@pytest.mark.parametrize("users", [["1"] * 9 + ["x"] * 9, ["1", "2", "3"] * 3 + ["x", "1"] * 4])
+def test_a_bad_query_among_repeats_is_placed(users):
+    with pytest.raises(InputError, match="row 9 "):
+        read_lists(pa.table({"user_id": users, "item_id": range(len(users))}))

@@ -9,7 +9,6 @@ from typing import Any
 
 from diskmips.errors import InputError
 from diskmips.formats.options import ReadRequest
-from diskmips.formats.overlap import read_ahead
 from diskmips.formats.readers.detect import detect_format
 from diskmips.formats.readers.paths import expand_paths, size_of
 from diskmips.formats.registry import format_named, load
@@ -18,6 +17,7 @@ from diskmips.formats.tables.table import Column, Table, describe_column, empty_
 from diskmips.formats.tables.values import table_source
 from diskmips.formats.text.cell_types import CellType, with_settled_types
 from diskmips.items.batch import Batch, Source
+from diskmips.items.overlap import read_ahead
 from diskmips.remote.urls import is_url
 
 

@@ -13,11 +13,11 @@ from typing import IO, Any
 
 from diskmips.errors import InputError
 from diskmips.formats.atomic import atomic_output, scratch_folder
-from diskmips.formats.overlap import write_behind
 from diskmips.formats.registry import format_of_suffix
 from diskmips.formats.results import columnar, text
 from diskmips.formats.results.rows import Results, Schema
 from diskmips.formats.streams import format_suffix, is_compressed_name
+from diskmips.items.overlap import write_behind
 from diskmips.remote.urls import located
 
 TEXT_FORMATS = ("table", "jsonl", "csv", "tsv")

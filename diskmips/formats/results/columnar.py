@@ -61,22 +61,39 @@ def _write_plain(file: IO[bytes], batches: Iterator[Results], schema: Schema) ->
 
     from diskmips.formats.tables.arrow import pa
 
-    types = {"int": pa.int64(), "str": pa.string()}
+    # Strings go in numbered, as Parquet stores them. With no Arrow schema they read back as plain.
+    types = {"int": pa.int64(), "str": pa.dictionary(pa.int32(), pa.string())}
     kinds = [types[schema.query_type], pa.int64(), types[schema.id_type], pa.float64()]
     fields = pa.schema(zip(HIT_COLUMNS, kinds, strict=True))
+
+    def column(distinct: Any, codes: Any) -> Any:
+        return pa.DictionaryArray.from_arrays(
+            codes.astype(np.int32, copy=False), pa.array(distinct, pa.string()).fill_null("")
+        )
+
     # Scores neither repeat nor compress, and the attempt would take longer than all the rest.
     repeating = list(HIT_COLUMNS[:3])
     packing = {name: "snappy" if name in repeating else "none" for name in HIT_COLUMNS}
     with parquet.ParquetWriter(
-        file, fields, use_dictionary=repeating, compression=packing, write_statistics=["query"]
+        file,
+        fields,
+        use_dictionary=repeating,
+        compression=packing,
+        write_statistics=["query"],
+        store_schema=False,
     ) as writer:
         for batch in batches:
             try:
-                ids = pa.array(batch.hit_ids, kinds[2])
+                ids = column(*batch.coded) if batch.coded else pa.array(batch.hit_ids, kinds[2])
             except UnicodeError:
                 return batch
             owners = np.repeat(np.arange(len(batch.counts)), batch.counts)
-            queries = pa.array(_storable(batch.queries), kinds[0]).take(owners)
+            names = _storable(batch.queries)
+            queries = (
+                column(names, owners)
+                if schema.query_type == "str"
+                else np.asarray(names, np.int64)[owners]
+            )
             if len(ids):
                 writer.write_table(
                     pa.table([queries, batch.ranks(), ids, batch.scores], schema=fields)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from diskmips.items.batch import Ids, IdType
+from diskmips.items.batch import CodedIds, Ids, IdType
 
 HIT_COLUMNS = ("query", "rank", "id", "score")
 
@@ -23,17 +23,25 @@ class Results:
     hit_ids: Ids | NDArray[np.object_]
     scores: NDArray[np.float64]
     metadata: list[dict[str, Any]] | None = None
+    coded: CodedIds | None = None
+    """The same ids, in the form that Parquet stores."""
 
     @classmethod
     def without_padding(
-        cls, queries: Ids, counts: NDArray[Any], ids: NDArray[Any], scores: NDArray[Any]
+        cls,
+        queries: Ids,
+        counts: NDArray[Any],
+        ids: NDArray[Any],
+        scores: NDArray[Any],
+        coded: CodedIds | None = None,
     ) -> Results:
         """From (queries, k) arrays whose rows end in spare slots."""
         counts = counts.astype(np.int64)
-        if counts.sum() == ids.size:
-            return cls(queries, counts, ids.ravel(), scores.ravel())
-        real = np.arange(ids.shape[1]) < counts[:, None]
-        return cls(queries, counts, ids[real], scores[real])
+        real: Any = slice(None)
+        if counts.sum() < ids.size:
+            real = (np.arange(ids.shape[1]) < counts[:, None]).ravel()
+        coded = coded and coded._replace(codes=coded.codes.ravel()[real])
+        return cls(queries, counts, ids.ravel()[real], scores.ravel()[real], coded=coded)
 
     @property
     def ids(self) -> Ids:

@@ -32,7 +32,7 @@ from diskmips.items.vectors import Place, check_shape, missing_vector, wrong_len
 pa = import_extra("pyarrow", "arrow", "Reading or writing Parquet, Arrow or Polars data")
 
 FAULTS = (pa.ArrowException, OSError, ValueError, OverflowError, KeyError, IndexError)
-_KNOWN_STRINGS = 1 << 20
+_KNOWN_STRINGS, _SHORTEST_RUNS = 1 << 20, 4
 _SPARK_VECTOR_FIELDS = ["type", "size", "indices", "values"]
 
 
@@ -203,20 +203,40 @@ class _Encoder:
         if pa.types.is_list(array.type) or pa.types.is_large_list(array.type):
             lengths, array = array.value_lengths().fill_null(0).to_numpy(), array.flatten()
         if pa.types.is_integer(array.type) and not array.null_count:
-            return Encoded(array.to_numpy(), None, lengths)
+            starts, repeats = _long_runs(numbers := array.to_numpy())
+            return Encoded(
+                numbers if repeats is None else numbers[starts], lengths, repeats=repeats
+            )
         if is_string(array.type):
             array = array.dictionary_encode()
         is_strings = pa.types.is_dictionary(array.type) and is_string(array.type.value_type)
         if not is_strings or array.null_count or array.dictionary.null_count:
             self._known = self._known[:0]
             return None
+        starts, repeats = _long_runs(codes := array.indices.to_numpy())
+        if repeats is not None:
+            self._known = self._known[:0]
+            return Encoded(
+                _strings_of(array.dictionary.take(codes[starts])), lengths, repeats=repeats
+            )
         earlier = len(self._known) if len(self._known) < _KNOWN_STRINGS else 0
         own = array.dictionary.cast(pa.large_string())
         joined = pa.concat_arrays([self._known[:earlier], own]).dictionary_encode()
-        self._known = joined.dictionary
-        codes = joined.indices[earlier:].take(array.indices).to_numpy()
-        strings = self._known[earlier:].to_numpy(zero_copy_only=False).tolist()
-        return Encoded(strings, codes, lengths, earlier)
+        self._known, order = joined.dictionary, joined.indices[earlier:].to_numpy()
+        return Encoded(_strings_of(self._known[earlier:]), lengths, order, earlier, codes)
+
+
+def _strings_of(array: Any) -> list[str]:
+    return array.to_numpy(zero_copy_only=False).tolist()
+
+
+def _long_runs(values: Any) -> tuple[Any, Any]:
+    """Where each run of equal values starts, and its length. Both are None if they are short."""
+    changes = values[1:] != values[:-1]
+    if _SHORTEST_RUNS * (np.count_nonzero(changes) + 1) > len(values):
+        return None, None
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    return starts, np.diff(starts, append=len(values))
 
 
 def is_string(kind: Any) -> bool:

@@ -56,13 +56,26 @@ class Column:
 
 
 class Encoded(NamedTuple):
-    """Entry i is `values[codes[i]]`. In a column of lists, row j has `lengths[j]` entries."""
+    """A column's entries, with each value that repeats held once."""
 
     values: Values
-    codes: NDArray[np.integer] | None = None
     lengths: NDArray[np.integer] | None = None
+    """In a column of lists, how many entries each row has."""
+    order: NDArray[np.integer] | None = None
+    """Places among the values, where those are not taken as they come."""
     earlier: int = 0
-    """The codes below this stand for the values of the parts before, which are not repeated."""
+    """The places below this stand for the values of the parts before, which are not repeated."""
+    codes: NDArray[np.integer] | None = None
+    """Entry i is the value at `order[codes[i]]`."""
+    repeats: NDArray[np.integer] | None = None
+    """In place of an order and codes: value i fills so many entries in a row."""
+
+    def first_entry(self, value: int) -> int:
+        if self.repeats is not None:
+            return int(self.repeats[:value].sum())
+        if self.order is None:
+            return value
+        return int((self.order[self.codes] == self.earlier + value).argmax())
 
 
 @dataclass(frozen=True)
