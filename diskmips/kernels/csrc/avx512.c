@@ -33,6 +33,11 @@ TARGET INLINE Floats only_lanes(Floats a, unsigned bits) {
     return _mm512_mask_mov_ps(splat(-INFINITY), (__mmask16)bits, a);
 }
 
+TARGET INLINE Ints count_above(Ints counts, Floats a, Floats b) {
+    return (Ints)_mm512_mask_add_epi32((__m512i)counts, _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ),
+                                       (__m512i)counts, _mm512_set1_epi32(1));
+}
+
 TARGET INLINE size_t list_lanes(unsigned bits, uint32_t first, uint32_t *found) {
     _mm512_storeu_si512(found, _mm512_maskz_compress_epi32(
                                    (__mmask16)bits, (__m512i)(lane_numbers() + (int32_t)first)));

@@ -32,6 +32,8 @@ TARGET INLINE unsigned lanes_at_least(Floats a, Floats b);
 TARGET INLINE Floats only_lanes(Floats a, unsigned bits);
 /* Lists `first` plus the place of each set bit, and returns how many. It may write LANES places. */
 TARGET INLINE size_t list_lanes(unsigned bits, uint32_t first, uint32_t *found);
+/* One more in each lane where a > b. */
+TARGET INLINE Ints count_above(Ints counts, Floats a, Floats b);
 TARGET INLINE Ints load_shorts(const void *at);
 TARGET INLINE uint32_t equal_among_32(const uint16_t *values, uint16_t wanted);
 TARGET INLINE float widen(uint16_t half);

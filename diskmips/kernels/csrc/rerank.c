@@ -64,6 +64,7 @@ static void choose_likely(Shortlist *list, bool cold) {
 }
 
 static void choose_doubtful(Shortlist *list, bool cold) {
+    fetch_lines(list->top.heap, least(list->top.search->k * sizeof(Hit), FETCHED_BYTES / 2));
     rerank(list, list->chosen);
     size_t k = list->top.search->k, above = 0;
     float bar = on_sketch_scale(list, list->top.floor);
@@ -76,6 +77,7 @@ static void choose_doubtful(Shortlist *list, bool cold) {
 
 static void settle(Shortlist *list, bool cold) {
     rerank(list, list->count);
+    top_fetch_output(&list->top);
     if (cold) top_advise_labels(&list->top);
 }
 
@@ -83,6 +85,7 @@ void rerank_and_emit(Shortlist *lists, size_t count, bool cold) {
     size_t lag = cold ? least(count, COLD_QUERIES_AHEAD) : 1;
     for (size_t i = 0; i < count + 3 * lag; i++) {
         if (i % 16 == 15 && job_stopped(lists->top.job)) return;
+        if (i + 1 < count) shortlist_fetch_itself(lists + i + 1);
         /* Before a stage has begun, its index wraps around to beyond `count`. */
         if (i < count) choose_likely(lists + i, cold);
         if (i - lag < count) choose_doubtful(lists + (i - lag), cold);

@@ -52,10 +52,10 @@ TARGET static float cut_at(const float *values, size_t count, size_t wanted, siz
 }
 
 TARGET INLINE Ints higher_than(const float *values, size_t count, Floats own) {
-    Ints even = {0}, odd = {0};
-    for (size_t i = 0; i < count; i += 2)
-        even -= splat(values[i]) > own, odd -= splat(values[i + 1]) > own;
-    return even + odd;
+    Ints counts[4] = {{0}};
+    for (size_t i = 0; i < count; i += 4) UNROLL
+    for (int j = 0; j < 4; j++) counts[j] = count_above(counts[j], splat(values[i + j]), own);
+    return (counts[0] + counts[1]) + (counts[2] + counts[3]);
 }
 
 TARGET static float nth_of_few(const float *values, size_t count, size_t wanted) {

@@ -140,6 +140,7 @@ void shortlist_collect(Shortlist *list, ScanQuery *scanned, const uint8_t *block
             next += (upper >= bar) & (fabsf(lower) + fabsf(upper) <= FLT_MAX);
             if (next < due) continue;
             list->count = (uint32_t)(next - list->candidates);
+            shortlist_fetch_itself(list);
             shortlist_prune(list);
             next = list->candidates + list->count, due = list->candidates + list->due,
             bar = list->bar;

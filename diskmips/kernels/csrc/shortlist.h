@@ -90,6 +90,11 @@ double shortlist_score(Shortlist *list, Candidate *c);
 /* An exact score as a sketch score, rounded down so that an equal item is not lost. */
 float on_sketch_scale(const Shortlist *list, double score);
 
+/* The lists of a batch are too many for the nearer caches. */
+INLINE void shortlist_fetch_itself(const Shortlist *list) {
+    fetch_lines(list->candidates, least(list->count * sizeof(Candidate) + 1, FETCHED_BYTES));
+}
+
 /* The entry that holds this item's place in the list plus one, or the empty one where it would. */
 INLINE uint32_t *place_of(const Shortlist *list, uint32_t row, uint32_t segment) {
     size_t size = shortlist_places(list->capacity);

@@ -70,7 +70,8 @@ static void set_aside(const Piece *piece, const Slab *slab, const Visit *visit,
                       const ScanQuery *scanned, Scale scale) {
     Shortlist *list = piece->lists + visit->query;
     Passed *waiting = piece->waiting + visit->query * piece->waiting_room;
-    const Passed first = first_entry(piece, visit, slab->bucket, scale);
+    Passed first;
+    first_entry(&first, piece, visit, slab->bucket, scale);
     const size_t width = piece->search->view->width;
     size_t count = list->waiting;
     for (size_t word = 0; 64 * word < slab->items; word++)
@@ -130,7 +131,9 @@ INLINE void scan_slab(const Piece *piece, const Slab *slab, const Visit *visits,
             const Shortlist *list = piece->lists + first[q].query;
             Margins margins = margins_of(piece->search, list, outlines);
             const Visit *next = first + least(tile + q, (size_t)(end - first) - 1);
-            __builtin_prefetch(piece->lists + next->query);
+            /* Should anything pass, all this is needed. */
+            fetch_lines(piece->lists + next->query, 2 * LINE - 1);
+            __builtin_prefetch(list->candidates + list->count + 1);
             queries[q].rounded = (Levels){margins.rounded.levels, list->span};
             if (outlines)
                 queries[q].next_tables =

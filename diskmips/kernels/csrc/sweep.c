@@ -11,7 +11,8 @@ enum { PART_BYTES = 128 << 10, BYTES_A_THREAD = 3 << 19 };
 
 typedef struct {
     Passed first;
-    uint32_t start; /* among the scores */
+    uint32_t start, end; /* among the scores */
+    float doubt;
 } Member;
 
 /* Visits of one kind that are scored together. */
@@ -60,8 +61,11 @@ static const Visit *list_blocks(Stretch *stretch, const Visit *visit, const Visi
         const Contents *bucket = view->contents + visit->slot;
         size_t entries = bucket->entries, count = blocks_for(entries);
         Scale scale = scales[owner] = scale_of(margins, visit, bucket, view);
-        members[owner] =
-            (Member){first_entry(piece, visit, bucket, scale), (uint32_t)(listed * BLOCK)};
+        Member *member = members + owner;
+        first_entry(&member->first, piece, visit, bucket, scale);
+        member->start = (uint32_t)(listed * BLOCK),
+        member->end = (uint32_t)((listed + count) * BLOCK);
+        member->doubt = doubt_of(margins, visit, bucket);
         SweptBlock block = {bucket->start, (uint32_t)owner++, 0xFFFF}, *next = blocks + listed;
         /* Listing too many costs less than a loop whose length varies. */
         for (listed += count; next < blocks + listed;)
@@ -146,8 +150,7 @@ static void take_sketches(const Stretch *stretch, const uint32_t *found, size_t 
                             bucket->first_row + (*at - member->start), bucket->segment,
                             visit->rank) &&
             keeps_peaks)
-            raise_peak(own.piece, visit, bucket,
-                       upper - base_error - own.margins.reach * bucket->usual_factor);
+            raise_peak(own.piece, visit, bucket, upper - member->doubt);
     }
 }
 
@@ -179,11 +182,10 @@ static void note_peaks(const Stretch *stretch) {
          member++) {
         if (!member->first.watched) continue;
         const Visit *visit = member->first.visit;
-        const Contents *bucket = stretch->view->contents + visit->slot;
         float upper = stretch->view->kernel->highest(stretch->uppers + member->start,
-                                                     blocks_for(bucket->entries) * BLOCK);
-        raise_peak(stretch->piece, visit, bucket,
-                   upper - doubt_of(stretch->margins, visit, bucket));
+                                                     member->end - member->start);
+        raise_peak(stretch->piece, visit, stretch->view->contents + visit->slot,
+                   upper - member->doubt);
     }
 }
 

@@ -87,6 +87,12 @@ double top_consider(Top *top, size_t segment, size_t row) {
     return score;
 }
 
+void top_fetch_output(const Top *top) {
+    size_t k = top->search->k, bytes = least(k * sizeof(double), FETCHED_BYTES / 4);
+    fetch_lines(top->search->labels + top->index * k, bytes);
+    fetch_lines(top->search->scores + top->index * k, bytes);
+}
+
 void top_advise_labels(const Top *top) {
     for (const Hit *hit = top->heap; hit < top->heap + top->count; hit++)
         advise(top->search->view->segments[hit->segment].ordinals + hit->row, 4);
@@ -122,14 +128,14 @@ static const Hit *sorted_hits(const Top *top, const Hit *hits, size_t count,
     return sorted;
 }
 
-void top_insert_all(Top *top, Hit *hits, size_t count, void *working) {
+void top_insert_all(Top *top, const Hit *hits, size_t count, void *working) {
     size_t k = top->search->k, kept = 0;
-    for (size_t i = 0; i < count; i++) hits[kept] = hits[i], kept += hits[i].score >= top->floor;
-    if (top->count || kept < k) {
-        for (size_t i = 0; i < kept; i++) top_insert(top, hits[i]);
+    for (size_t i = 0; i < count; i++) kept += hits[i].score >= top->floor;
+    if (top->count || kept < count || count < k) {
+        for (size_t i = 0; i < count; i++) top_insert(top, hits[i]);
         return;
     }
-    const Hit *sorted = sorted_hits(top, hits, kept, heap_order, working);
+    const Hit *sorted = sorted_hits(top, hits, count, heap_order, working);
     for (size_t i = 0; i < k; i++) top->heap[k - 1 - i] = sorted[i];
     top->count = k, top->floor = top->heap[0].score, top->sorted = true;
 }
@@ -137,16 +143,18 @@ void top_insert_all(Top *top, Hit *hits, size_t count, void *working) {
 void top_emit(Top *top, void *working) {
     const Search *search = top->search;
     size_t k = search->k, count = top->count, misplaced = !top->sorted;
-    int64_t *labels = search->labels + top->index * k;
-    double *scores = search->scores + top->index * k;
+    int64_t *restrict labels = search->labels + top->index * k;
+    double *restrict scores = search->scores + top->index * k;
     Hit *heap = top->heap;
+    const Top own = *top;
     for (size_t i = 0; i < count; i++) {
-        heap[i].label = labels[count - 1 - i] = label_of(top, heap[i].segment, heap[i].row);
+        labels[count - 1 - i] = label_of(&own, heap[i].segment, heap[i].row);
         scores[count - 1 - i] = heap[i].score;
     }
     /* Ties go by label here. */
     for (size_t i = 1; i < count; i++) misplaced += scores[i] == scores[i - 1];
     if (misplaced) {
+        for (size_t i = 0; i < count; i++) heap[i].label = labels[count - 1 - i];
         const Hit *sorted = sorted_hits(top, heap, count, output_order, working);
         for (size_t i = 0; i < count; i++) labels[i] = sorted[i].label, scores[i] = sorted[i].score;
     }

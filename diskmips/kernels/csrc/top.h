@@ -33,12 +33,13 @@ typedef struct {
 /* False, and the job has failed, if the query is not finite. */
 bool top_start(Top *top, Job *job, const Search *search, size_t index, Hit *heap);
 void top_insert(Top *top, Hit hit);
-/* Quicker than one by one. It reorders the hits. `working` holds top_working_bytes(count). */
-void top_insert_all(Top *top, Hit *hits, size_t count, void *working);
+/* Quicker than one by one. `working` holds top_working_bytes(count). */
+void top_insert_all(Top *top, const Hit *hits, size_t count, void *working);
 bool top_holds(const Top *top, Hit hit);
 /* Scores a row and keeps it if it is good enough. Minus infinity if it would have been, but is
  * excluded. */
 double top_consider(Top *top, size_t segment, size_t row);
+void top_fetch_output(const Top *top);
 void top_advise_labels(const Top *top);
 /* `working` holds top_working_bytes(k). */
 void top_emit(Top *top, void *working);

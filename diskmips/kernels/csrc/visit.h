@@ -83,11 +83,11 @@ INLINE bool notes_misses(const Piece *piece, const Visit *visit, const Contents 
 }
 
 /* What a visit's entries have in common. It stands for the first. */
-INLINE Passed first_entry(const Piece *piece, const Visit *visit, const Contents *bucket,
-                          Scale scale) {
-    return (Passed){bucket->sketches, visit, .base = scale.base,
-                    .unit = piece->search->view->segments[bucket->segment].unit,
-                    .watched = notes_misses(piece, visit, bucket)};
+INLINE void first_entry(Passed *entry, const Piece *piece, const Visit *visit,
+                        const Contents *bucket, Scale scale) {
+    entry->sketch = bucket->sketches, entry->visit = visit, entry->base = scale.base;
+    entry->unit = piece->search->view->segments[bucket->segment].unit;
+    entry->watched = notes_misses(piece, visit, bucket);
 }
 
 INLINE Passed entry_at(Passed first, size_t entry, float upper, size_t width) {
