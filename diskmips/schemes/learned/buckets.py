@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,12 +30,12 @@ from diskmips.storage.segment import Segment
 _SKETCH_COST, _HIT_COST = 0.25, 20
 _SURE_SLACK = 4.5
 _USUAL_OPTIMISM, _ALIKE = 3.0, 1.03
-# A batch's queries each sweep so many bytes for each hit by themselves, which sets a high bar for
-# the scan that they share.
-_HEAD_BYTES = 2000
+# A batch's queries each sweep √k times so many bytes by themselves, which sets a high bar for the
+# scan that they share.
+_HEAD_BYTES = 16_000
 # In fewer dimensions, so many outlines pass that a shared scan is faster on the sketches. Sweeping
-# outlines is dear beside that, so it is kept to so many items for each hit.
-_SHARED_OUTLINES_WIDTH, _HEAD_ITEMS = 320, 2
+# outlines is dear beside that, so it is kept to √k times so many items.
+_SHARED_OUTLINES_WIDTH, _HEAD_ITEMS = 320, 20
 
 
 class LearnedBuckets(Buckets):
@@ -55,10 +56,11 @@ class LearnedBuckets(Buckets):
 
     def _with_head(self, plan: Plan, k: int) -> Plan:
         width, outlined = self._signs.shape[1], self.arrays[0].guests is not None
-        if outlined and width < _SHARED_OUTLINES_WIDTH:
-            return plan._replace(head=_HEAD_ITEMS * k)
-        item_bytes = width // 8 if outlined else width // 2
-        return plan._replace(head=k * _HEAD_BYTES // item_bytes + 1, shares_outlines=outlined)
+        shares_outlines = outlined and width >= _SHARED_OUTLINES_WIDTH
+        items = _HEAD_BYTES / (width // 8 if outlined else width // 2)
+        items = items if shares_outlines == outlined else _HEAD_ITEMS
+        head = max(k, math.ceil(items * math.sqrt(k)))
+        return plan._replace(head=head, shares_outlines=shares_outlines)
 
     def packed(self, threads: int) -> Buckets:
         pairs = zip(self.segments, self.arrays, strict=True)
