@@ -9,7 +9,7 @@
 #endif
 #include <Python.h>
 
-#include "job.h"
+#include "search.h"
 
 #define ANY_COUNT SIZE_MAX
 
@@ -44,6 +44,8 @@ void job_begin(Job *job, const void *context);
 PyObject *job_end(Job *job);
 
 PyObject *bind_view(PyObject *module, PyObject *arguments);
+/* NULL, with an error set, unless bind_view made the capsule. */
+View *view_in(PyObject *capsule);
 PyObject *bind_search(PyObject *module, PyObject *arguments);
 PyObject *bind_prepare(PyObject *module, PyObject *plan);
 /* Takes what bind_prepare gave, a query, and arrays for its labels and scores. Gives its count,

@@ -121,19 +121,25 @@ typedef struct {
 
 /* Takes the pending queries' streams up to their budgets. It is empty if the job has failed. */
 Round plan_round(Piece *piece);
+/* The visits whose buckets the disk has yet to be asked for, and the bytes that are on their way.
+ */
+typedef struct {
+    const Visit *next, *end;
+    size_t bytes;
+} Advice;
+
+/* Asks until a fixed number of bytes is on its way. */
+void advise_more(const View *view, Advice *advice);
+
+INLINE void count_as_read(const View *view, Advice *advice, const Visit *visit) {
+    advice->bytes -= least(scanned_bytes(view->contents + visit->slot, view->width, visit->rough),
+                           advice->bytes);
+}
+
 /* For visits of one query. In a search of just that one it runs tasks of its own, so it can't then
    be called from one. */
-void sweep_visits(Piece *piece, const Visit *visit, const Visit *end);
+void sweep_visits(Piece *piece, Advice *advice, const Visit *visit, const Visit *end);
 void scan_visits(Piece *piece, const Visit *visits, size_t count);
 void read_passed(const Piece *piece, Shortlist *list, const Passed *passed, size_t count);
-
-typedef struct {
-    const Visit *next;
-    size_t bytes;
-} Advised;
-
-/* Asks the disk for the visits' buckets, until a fixed number of bytes is on its way. */
-Advised advise_visits(const View *view, const Visit *visit, const Visit *end,
-                      size_t bytes_on_the_way);
 
 #endif

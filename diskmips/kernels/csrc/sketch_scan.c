@@ -92,7 +92,7 @@ static void take_passed(const Piece *piece, const Slab *slab, const Visit *visit
     const Contents *bucket = slab->bucket;
     Shortlist *list = piece->lists + visit->query;
     Margins margins = margins_of(search, list, visit->rough);
-    /* Only there can an item be known for one that is listed already. */
+    /* An item that may be listed already has to wait too, since only read_passed can tell. */
     bool waits = visit->rough || (search->view->has_guests && is_outlined(bucket));
     if (passed && waits)
         set_aside(piece, slab, visit, scanned, scale);
@@ -200,20 +200,20 @@ static void scan_bucket(const Piece *piece, const Visit *visits, size_t visit_co
     }
 }
 
-Advised advise_visits(const View *view, const Visit *visit, const Visit *end, size_t bytes) {
-    for (; visit < end && bytes < AHEAD_BYTES; visit = end_of_run(visit, end)) {
-        const Contents *bucket = view->contents + visit->slot;
-        size_t own = scanned_bytes(bucket, view->width, visit->rough);
-        advise(scanned_start(bucket, visit->rough), own);
-        bytes += own;
+void advise_more(const View *view, Advice *advice) {
+    for (; advice->next < advice->end && advice->bytes < AHEAD_BYTES;
+         advice->next = end_of_run(advice->next, advice->end)) {
+        const Contents *bucket = view->contents + advice->next->slot;
+        size_t bytes = scanned_bytes(bucket, view->width, advice->next->rough);
+        advise(scanned_start(bucket, advice->next->rough), bytes);
+        advice->bytes += bytes;
     }
-    return (Advised){visit, bytes};
 }
 
 void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     const View *view = piece->search->view;
     const Visit *end = visit + count;
-    Advised advised = {visit, 0};
+    Advice advice = {visit, end, 0};
     Lookahead lookahead = {.view = view, .next = visit, .end = end};
     const bool waits = view->has_guests || (view->has_outlines && piece->search->shares_outlines);
     if (waits && !(piece->waiting = reserve(piece->job, piece->scratch, WAITING,
@@ -223,14 +223,13 @@ void scan_visits(Piece *piece, const Visit *visit, size_t count) {
     size_t distance = FETCHED_BYTES + (view->has_outlines && !visit->rough ? SLAB_BYTES : 0);
     for (size_t bytes = 0; bytes < distance; bytes += lookahead.bytes + 1) look_ahead(&lookahead);
     for (size_t work = 0; visit < end;) {
-        if (piece->cold) advised = advise_visits(view, advised.next, end, advised.bytes);
+        if (piece->cold) advise_more(view, &advice);
         const Visit *next = end_of_run(visit, end);
         scan_bucket(piece, visit, (size_t)(next - visit), &lookahead);
-        size_t bytes = scanned_bytes(view->contents + visit->slot, view->width, visit->rough);
-        advised.bytes -= least(bytes, advised.bytes);
-        work += bytes * (size_t)(next - visit);
+        if (piece->cold) count_as_read(view, &advice, visit);
+        work += view->contents[visit->slot].entries * view->width * (size_t)(next - visit);
         visit = next;
-        if (work < 1 << 22) continue;
+        if (work < 1 << 24) continue;
         if (job_stopped(piece->job)) return;
         work = 0;
     }

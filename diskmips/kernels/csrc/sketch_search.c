@@ -171,18 +171,17 @@ static void finish_piece(Piece *piece) {
 }
 
 static void run_round(Piece *piece) {
-    const View *view = piece->search->view;
     Round round = plan_round(piece);
+    if (piece->job->status) return;
     const Visit *first = round.swept, *end = first + round.swept_count;
-    Advised advised = {first, 0};
+    Advice advice = {first, end, 0};
+    size_t swept = 0;
     for (const Visit *next; first < end; first = next) {
         for (next = first; next < end && next->query == first->query;) next++;
-        if (piece->cold && advised.next < next) advised = advise_visits(view, advised.next, end, 0);
-        sweep_visits(piece, first, next);
-        if (first->query % 16 == 15 && job_stopped(piece->job)) return;
+        sweep_visits(piece, &advice, first, next);
+        if (piece->job->status || (++swept % 16 == 0 && job_stopped(piece->job))) return;
     }
-    if (round.shared_count && !piece->job->status)
-        scan_visits(piece, round.shared, round.shared_count);
+    if (round.shared_count) scan_visits(piece, round.shared, round.shared_count);
 }
 
 /* Runs until the piece has to wait for its pool's judgement, or is finished. */

@@ -4,8 +4,8 @@
 #include "sorting.h"
 #include "visit.h"
 
-/* The scores of one stretch stay in the second-level cache. */
-enum { STRETCH_BLOCKS = 4096, LISTED_AT_ONCE = 8 };
+/* The scores of one stretch stay in the second-level cache, and the disk is asked for several. */
+enum { STRETCH_BLOCKS = 4096, STRETCH_BYTES = 16 << 20, LISTED_AT_ONCE = 8 };
 /* Starting a thread costs about as much as scanning a megabyte. */
 enum { PART_BYTES = 128 << 10, BYTES_A_THREAD = 3 << 19 };
 
@@ -28,8 +28,7 @@ typedef struct {
     size_t member_count, block_count, part_blocks;
 } Stretch;
 
-/* A narrow filter leaves many blocks with nothing to score. One that is at hand stands in for them.
- */
+/* A narrow filter leaves many blocks with nothing to score. One that is at hand stands in. */
 static void apply_filter(const Stretch *stretch, const Member *member) {
     const Contents *bucket = stretch->view->contents + member->first.visit->slot;
     SweptBlock *block = stretch->blocks + member->start / BLOCK;
@@ -56,14 +55,14 @@ static const Visit *list_blocks(Stretch *stretch, const Visit *visit, const Visi
     SweptBlock *blocks = reserve(piece->job, piece->scratch, BLOCKS, room * sizeof(SweptBlock));
     if (piece->job->status) return end;
     size_t owner = 0, listed = 0;
-    for (; visit < end && listed < STRETCH_BLOCKS; visit++) {
+    for (; visit < end && listed < STRETCH_BLOCKS && listed * bytes < STRETCH_BYTES; visit++) {
         if (visit->rough != outlines) continue;
         const Contents *bucket = view->contents + visit->slot;
         size_t entries = bucket->entries, count = blocks_for(entries);
         Scale scale = scales[owner] = scale_of(margins, visit, bucket, view);
         Member *member = members + owner;
         first_entry(&member->first, piece, visit, bucket, scale);
-        member->start = (uint32_t)(listed * BLOCK),
+        member->start = (uint32_t)(listed * BLOCK);
         member->end = (uint32_t)((listed + count) * BLOCK);
         member->doubt = doubt_of(margins, visit, bucket);
         SweptBlock block = {bucket->start, (uint32_t)owner++, 0xFFFF}, *next = blocks + listed;
@@ -189,7 +188,8 @@ static void note_peaks(const Stretch *stretch) {
     }
 }
 
-static void sweep_kind(Piece *piece, const Visit *visit, const Visit *end, bool outlines) {
+static void sweep_kind(Piece *piece, Advice *advice, const Visit *visit, const Visit *end,
+                       bool outlines) {
     Job *job = piece->job;
     const View *view = piece->search->view;
     Shortlist *list = piece->lists + visit->query;
@@ -201,6 +201,7 @@ static void sweep_kind(Piece *piece, const Visit *visit, const Visit *end, bool 
                   .lead =
                       FETCHED_BYTES / (uint32_t)scanned_block_bytes(view->width, outlines) + 1}};
     for (const Visit *first = visit; visit < end && (visit == first || !job_stopped(job));) {
+        if (piece->cold) advise_more(view, advice);
         visit = list_blocks(&stretch, visit, end);
         if (job->status || !stretch.block_count) return;
         stretch.uppers =
@@ -209,6 +210,8 @@ static void sweep_kind(Piece *piece, const Visit *visit, const Visit *end, bool 
         if (job->status) return;
         take_best(&stretch);
         if (piece->peaks) note_peaks(&stretch);
+        for (size_t i = 0; piece->cold && i < stretch.member_count; i++)
+            count_as_read(view, advice, stretch.members[i].first.visit);
     }
 }
 
@@ -220,10 +223,13 @@ static void hire_for(const Piece *piece, const Visit *visit, const Visit *end) {
     job_hire(piece->job, least(piece->search->threads, bytes / BYTES_A_THREAD));
 }
 
-void sweep_visits(Piece *piece, const Visit *visit, const Visit *end) {
+void sweep_visits(Piece *piece, Advice *advice, const Visit *visit, const Visit *end) {
     const Search *search = piece->search;
     if (search->query_count == 1 && search->threads > 1 && !piece->job->crew)
         hire_for(piece, visit, end);
-    if (search->view->has_plain) sweep_kind(piece, visit, end, false);
-    if (search->view->has_outlines) sweep_kind(piece, visit, end, true);
+    /* The first segment is the largest, so its kind sets the best bar. */
+    bool outlines = search->view->segments->guests;
+    sweep_kind(piece, advice, visit, end, outlines);
+    if (search->view->has_plain && search->view->has_outlines)
+        sweep_kind(piece, advice, visit, end, !outlines);
 }

@@ -1,5 +1,4 @@
-/* One query's visit to one bucket: how its scan's values turn into scores, and how sure those are.
- */
+/* A query's visit to a bucket: how its scan's values turn into scores, and how sure those are. */
 #ifndef DISKMIPS_VISIT_H
 #define DISKMIPS_VISIT_H
 

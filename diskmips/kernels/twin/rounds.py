@@ -1,8 +1,7 @@
-"""NumPy twin of csrc/sketch_search.c: streams buckets in rounds, judges, and reranks."""
+"""NumPy twin of one query's sketch search: streams buckets in rounds, judges, and reranks."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from diskmips.kernels.twin import judge
 from diskmips.kernels.twin.plan import SketchPlanner
 from diskmips.kernels.twin.top import Top
 
-_MOST_QUERIES, _FEWEST_SHARERS = 1024, 1.5
+_FEWEST_SHARERS = 1.5
 _ENTRY = np.dtype(
     [
         ("score", "f8"),
@@ -105,11 +104,16 @@ class Stream:
         return parts
 
     def _take(self, entries: Array) -> None:
-        """Sketches first, then the best outlines if there is no bar yet, and then those that reach
-        the bar. The native bar also rises while those are read."""
+        """The first segment's kind goes first."""
         is_rough = entries["outline"] < np.inf
-        self._list(entries[~is_rough])
-        left, wanted = entries[is_rough], 2 * self._depth
+        steps = [(self._list, entries[~is_rough]), (self._take_outlines, entries[is_rough])]
+        for take, some in steps if self.top.segments[0].guests is None else reversed(steps):
+            take(some)
+
+    def _take_outlines(self, left: Array) -> None:
+        """The best ones if there is no bar yet, and then those that reach the bar. The native bar
+        also rises while those are read."""
+        wanted = 2 * self._depth
         while len(left) and self._highest_bar == -np.inf:
             is_best = left["outline"] >= _nth_highest(left["outline"], wanted)
             self._list(left[is_best])
@@ -227,61 +231,3 @@ def _keys_of(entries: Array) -> Array:
 
 def _nth_highest(values: Array, n: int) -> float:
     return float(np.partition(values, -n)[-n]) if len(values) >= n else -np.inf
-
-
-def _search_pool(streams: Sequence[Stream], plan: Plan, different: float) -> None:
-    assert plan.budgets is not None
-    places = set(judge.scouts(plan.recall, streams[0].top.k, len(streams)).tolist())
-    scouts = [stream for place, stream in enumerate(streams) if place in places]
-    budgets = streams[0].first_budgets(pooled=True)
-    before, misses_before = budgets, 0.0
-    while True:
-        for scout in scouts:
-            if not scout.top.unsettled:
-                scout.advance(list(budgets), len(scouts))
-        estimates = _pooled_estimates(scouts, plan, budgets, min(different, len(scouts)))
-        reached, misses = list(budgets), sum(estimate.misses for estimate in estimates)
-        if not judge.raise_budgets(plan.recall, estimates, budgets, pooled=True):
-            break
-        if sum(stream.gives_up(budgets) for stream in streams) == len(streams):
-            return
-        before, misses_before = reached, misses
-    budgets = judge.lowered_budgets(plan.recall, before, misses_before, budgets, misses)
-    for place, stream in enumerate(streams):
-        if place not in places:
-            stream.advance(list(budgets), len(streams) - len(scouts))
-
-
-def _pooled_estimates(
-    scouts: Sequence[Stream], plan: Plan, budgets: list[int], different: float
-) -> list[judge.Estimate]:
-    assert plan.slopes is not None
-    first, count, estimates = scouts[0], len(scouts), []
-    for group, sums in enumerate(np.sum([scout.tallies() for scout in scouts], axis=0)):
-        tally, buckets = judge.Tally(*sums.tolist()), len(first.orders[group].ends)
-        read = 1 if budgets[group] >= first.totals[group] else tally.buckets / count / buckets
-        slope, k = plan.slopes[group], first.top.k
-        estimates.append(judge.estimate_pool(plan.recall, slope, tally, count, k, different, read))
-    return estimates
-
-
-def search_sketches(
-    planner: SketchPlanner, queries: Array, tops: Sequence[Top], plan: Plan
-) -> None:
-    for pool in _pools(len(tops)):
-        different = judge.different_queries(queries[pool])
-        if plan.recall and judge.can_pool(plan.recall, different):
-            streams = [Stream(planner, top, plan, top.k) for top in tops[pool]]
-            _search_pool(streams, plan, different)
-            for stream in streams:
-                stream.rerank()
-            continue
-        for top in tops[pool]:
-            stream = Stream(planner, top, plan, plan.witnesses if plan.recall else top.k)
-            stream.search_alone(len(tops[pool]))
-            stream.rerank()
-
-
-def _pools(count: int) -> list[slice]:
-    size = -(-count // -(-count // _MOST_QUERIES)) if count else 1
-    return [slice(start, start + size) for start in range(0, count, size)]

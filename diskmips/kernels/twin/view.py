@@ -24,7 +24,7 @@ from diskmips.kernels.interface import (
 from diskmips.kernels.stored import as_floats, dim_of
 from diskmips.kernels.twin.hash import HashPlanner
 from diskmips.kernels.twin.plan import SketchPlanner, is_live
-from diskmips.kernels.twin.rounds import search_sketches
+from diskmips.kernels.twin.pools import search_sketches
 from diskmips.kernels.twin.top import Top, pieces
 
 
