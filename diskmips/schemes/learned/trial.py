@@ -22,12 +22,7 @@ _OPTIMISMS = (1.0, 2.5, 4.0, 8.0)
 _LEAST_PROBE, _PROBED_SHARE = 200_000, 1 / 8
 # A few hundred outlines pass however few are scanned, and each then costs as much as twenty
 # sketches in a block. In fewer dimensions, they pay only once the sketches outgrow every cache.
-_ENTRIES_FOR_OUTLINES, _WIDE, _NARROWEST, _CACHED_BYTES = (
-    2000,
-    int(__import__("os").environ.get("WIDE", 192)),
-    64,
-    48 << 20,
-)
+_ENTRIES_FOR_OUTLINES, _WIDE, _NARROWEST, _CACHED_BYTES = 2000, 192, 64, 48 << 20
 # Guests have to cut the entries scanned to this share, and keep the index within this size.
 _WORTH_GUESTS, _MOST_OVER_VECTORS = 0.75, 1.48
 # The guests' vectors are read in no order, which is hopeless unless the page cache holds them.
